@@ -1,0 +1,178 @@
+"""Running a function on each block of stations, lazily, as one Dask task for each block."""
+
+import itertools
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.delayed import delayed
+
+Data = TypeVar("Data", xr.Dataset, xr.DataArray)
+
+# Large enough to amortise a task, small enough that a block's regression inputs fit a small worker.
+BLOCK_SAMPLES = 600_000
+
+
+def station_chunks(stations: int, samples_per_station: int) -> tuple[int, ...]:
+    """Sizes of nearly equal blocks, an even number of them so that pairs of cores finish together."""
+    count = -(-stations // max(1, BLOCK_SAMPLES // max(1, samples_per_station)))
+    count = min(stations, count + count % 2) if count > 1 else 1
+    size, larger = divmod(stations, count)
+    return (size + 1,) * larger + (size,) * (count - larger)
+
+
+def chunk_by_station(data: Data) -> Data:
+    """Chunk along ``station`` and keep every other dimension whole; coordinates stay in memory."""
+    sizes = station_chunks(data.sizes["station"], data.sizes.get("time", 1))
+    chunked = data.chunk({**dict.fromkeys(data.dims, -1), "station": sizes})
+    return chunked.assign_coords({name: coord.variable.compute() for name, coord in data.coords.items()})
+
+
+def is_lazy(*items: xr.Dataset | xr.DataArray) -> bool:
+    return any(item.__dask_graph__() is not None for item in items)
+
+
+def block_sizes(*datasets: xr.Dataset) -> tuple[int, ...]:
+    """The station chunks of the first lazy variable, or the default ones."""
+    for dataset in datasets:
+        for variable in dataset.data_vars.values():
+            if "station" in variable.chunksizes:
+                return variable.chunksizes["station"]
+    first = datasets[0]
+    return station_chunks(first.sizes["station"], first.sizes.get("time", 1))
+
+
+def block_slices(sizes: Sequence[int]) -> Iterator[slice]:
+    return itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)]))
+
+
+def map_stations(
+    function: Callable[..., xr.Dataset], *datasets: xr.Dataset, template: xr.Dataset | None = None
+) -> xr.Dataset:
+    """Apply ``function`` to each block of stations and join the results.
+
+    The datasets share their stations and nothing else, and the function sees no station coordinate.
+    Result variables with a ``station`` dimension are concatenated; the others are summed over blocks.
+    ``template`` is the result for one station. By default it comes from a call on a station without
+    data, so shapes must not depend on values.
+    """
+    stations = {
+        name: coord.variable for name, coord in datasets[0].coords.items() if coord.dims == ("station",)
+    }
+    sizes = block_sizes(*datasets)
+    bare = [
+        dataset.drop_vars([name for name, coord in dataset.coords.items() if "station" in coord.dims])
+        for dataset in datasets
+    ]
+    if not is_lazy(*bare):
+        parts = [
+            function(*(dataset.isel(station=rows, missing_dims="ignore") for dataset in bare))
+            for rows in block_slices(sizes)
+        ]
+        template = parts[0]
+        arrays = {name: _join([part[name].variable for part in parts]) for name in template.data_vars}
+    else:
+        if template is None:
+            template = function(*map(blank_station, bare))
+        results = _run_blocks(function, bare, sizes)
+        arrays = {
+            name: _extract(results, name, template[name].variable, sizes) for name in template.data_vars
+        }
+    variables = {name: (template[name].dims, array, template[name].attrs) for name, array in arrays.items()}
+    return xr.Dataset(variables, template.coords, template.attrs).assign_coords(stations)
+
+
+def blank_station(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset's structure, in memory, with one station and no values."""
+
+    def blank(variable: xr.Variable) -> xr.Variable:
+        shape = [1 if dim == "station" else size for dim, size in variable.sizes.items()]
+        fill = np.nan if variable.dtype.kind == "f" else 0
+        return xr.Variable(variable.dims, np.full(shape, fill, variable.dtype), variable.attrs)
+
+    coords = {name: coord.variable for name, coord in dataset.coords.items() if "station" not in coord.dims}
+    variables = {name: blank(array.variable) for name, array in dataset.data_vars.items()}
+    return xr.Dataset(variables, coords, dataset.attrs)
+
+
+def _join(parts: list[xr.Variable]) -> np.ndarray:
+    if "station" in parts[0].dims:
+        return np.concatenate([part.values for part in parts], axis=parts[0].get_axis_num("station"))
+    return np.sum([part.values for part in parts], axis=0)
+
+
+def _run_blocks(
+    function: Callable[..., xr.Dataset], datasets: list[xr.Dataset], sizes: tuple[int, ...]
+) -> da.Array:
+    """An array whose chunks are the function's results, one for each block."""
+    layouts, operands = [], []
+    for position, dataset in enumerate(datasets):
+        variables = {name: array.variable for name, array in dataset.data_vars.items()}
+        headers = {name: (variable.dims, variable.attrs) for name, variable in variables.items()}
+        layouts.append((dataset.coords.to_dataset().compute(), dataset.attrs, headers))
+        for variable in variables.values():
+            chunks = tuple(sizes if dim == "station" else -1 for dim in variable.dims)
+            lazy = variable.chunks is not None
+            array = variable.data.rechunk(chunks) if lazy else da.from_array(variable.values, chunks)
+            operands += [
+                array,
+                tuple(dim if dim == "station" else f"{dim}{position}" for dim in variable.dims),
+            ]
+    # One graph node holds the time axis and the function, so the graph stays small with many blocks.
+    job = delayed(_BlockJob(function, layouts), traverse=False)
+    return da.blockwise(
+        _call,
+        ("station",),
+        job,
+        None,
+        *operands,
+        concatenate=True,
+        align_arrays=False,
+        token=getattr(function, "func", function).__name__.strip("_<>"),
+        meta=np.empty(0, object),
+    )
+
+
+class _BlockJob:
+    """Rebuilds a block's datasets from bare arrays and calls the function on them."""
+
+    def __init__(self, function: Callable[..., xr.Dataset], layouts: list[Any]) -> None:
+        self.function, self.layouts = function, layouts
+
+    def run(self, arrays: Iterator[np.ndarray]) -> Mapping[Hashable, np.ndarray]:
+        datasets = [
+            xr.Dataset(
+                {name: (dims, next(arrays), attrs) for name, (dims, attrs) in headers.items()},
+                skeleton.coords,
+                dataset_attrs,
+            )
+            for skeleton, dataset_attrs, headers in self.layouts
+        ]
+        return {name: array.values for name, array in self.function(*datasets).data_vars.items()}
+
+
+def _call(job: _BlockJob, *arrays: np.ndarray) -> Mapping[Hashable, np.ndarray]:
+    return job.run(iter(arrays))
+
+
+def _pick(result: Mapping[Hashable, np.ndarray], *, variable: Hashable, stack: bool) -> np.ndarray:
+    return result[variable][np.newaxis] if stack else result[variable]
+
+
+def _extract(results: da.Array, name: Hashable, like: xr.Variable, sizes: tuple[int, ...]) -> da.Array:
+    summed = "station" not in like.dims
+    dims = ("station", *like.dims) if summed else like.dims
+    array = da.blockwise(
+        _pick,
+        dims,
+        results,
+        ("station",),
+        new_axes={dim: size for dim, size in like.sizes.items() if dim != "station"},
+        adjust_chunks={"station": 1 if summed else sizes},
+        meta=np.empty((0,) * len(dims), like.dtype),
+        variable=name,
+        stack=summed,
+    )
+    return array.sum(axis=0) if summed else array

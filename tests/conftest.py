@@ -1,0 +1,63 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import settings
+from scipy.signal import lfilter
+
+from cyclogrid.network import QUANTITIES
+from cyclogrid.solar import add_sun
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and independent expected values, beside the checkout."""
+    if not SHARED.is_dir():
+        report = pytest.fail if os.environ.get("CYCLOGRID_REQUIRE_SHARED") else pytest.skip
+        report("the real data in ../shared are absent")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def southeast68(shared):
+    return xr.load_dataset(shared / "data" / "southeast68.nc").drop_vars("time_bounds")
+
+
+@pytest.fixture(scope="session")
+def make_network():
+    """A factory of clean simulated irradiance networks; with ``noise=0`` every day is the same."""
+
+    def make(stations=3, days=30, step="1h", noise=0.2, seed=0, start="2023-03-01"):
+        random = np.random.default_rng(seed)
+        per_day = pd.Timedelta("1D") // pd.Timedelta(step)
+        times = pd.date_range(start, periods=days * per_day, freq=step, unit="ns")
+        shape = (stations, times.size)
+        network = xr.Dataset(
+            {"ghi": (("station", "time"), np.zeros(shape, np.float32), QUANTITIES["ghi"].attrs)},
+            {
+                "station": [f"S{number}" for number in range(stations)],
+                "time": times,
+                "latitude": ("station", random.uniform(39, 41, stations)),
+                "longitude": ("station", random.uniform(-5, -2, stations)),
+                "altitude": ("station", random.uniform(0, 900, stations).round()),
+            },
+        )
+        network = add_sun(network)
+        if not noise:
+            for name in ("clear_sky", "zenith"):
+                network[name].values = np.tile(network[name].values[:, :per_day], days)
+        shocks = 0.7 * random.normal(size=times.size) + 0.7 * random.normal(size=shape)
+        clouds = lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], shocks)
+        index = 0.65 + 0.5 * np.tanh(2 * noise * clouds)
+        network.ghi.values = (index * network.clear_sky.values).astype(np.float32)
+        return network
+
+    return make

@@ -1,0 +1,53 @@
+import numpy as np
+import pandas as pd
+import pvlib
+import pytest
+
+from cyclogrid.solar import add_sun, interval_points
+
+
+@pytest.fixture
+def bare(make_network):
+    return make_network(days=20).drop_vars(["clear_sky", "zenith"])
+
+
+@pytest.mark.parametrize("step", ["1h", "10min", "3h"])
+@pytest.mark.parametrize(
+    "place", [(-22.4, -49.0, 636), (78.9, 11.9, 10), (-17.8, 179.9, 0), (40, 254.8, 1689)]
+)
+def test_sun_and_clear_sky_agree_with_pvlib(make_network, place, step):
+    network = make_network(stations=1, days=8, step=step, start="2024-02-25").drop_vars(
+        ["clear_sky", "zenith"]
+    )
+    names = ("latitude", "longitude", "altitude")
+    network = add_sun(network.assign_coords({n: ("station", [v]) for n, v in zip(names, place, strict=True)}))
+
+    site = pvlib.location.Location(place[0], (place[1] + 180) % 360 - 180, altitude=place[2])
+    ends, step = network.indexes["time"].tz_localize("UTC"), pd.Timedelta(step)
+    points = interval_points(step)
+    clear_sky = [site.get_clearsky(ends - step * (i + 0.5) / points).ghi.values for i in range(points)]
+    np.testing.assert_allclose(network.clear_sky[0], np.mean(clear_sky, axis=0), atol=0.1)
+    np.testing.assert_allclose(network.zenith[0], site.get_solarposition(ends - step / 2).zenith, atol=0.002)
+
+
+def test_a_users_own_clear_sky_is_kept(bare):
+    network = add_sun(bare.assign(clear_sky=bare.ghi * 0 + 7))
+    assert (network.clear_sky == 7).all()
+    assert network.zenith.notnull().all()
+
+
+def test_the_sun_stays_lazy_and_does_not_depend_on_chunks(bare):
+    lazy = add_sun(bare.chunk(station=2))
+    assert lazy.clear_sky.chunksizes["station"] == (2, 1)
+    assert lazy.compute().identical(add_sun(bare))
+
+
+@pytest.mark.parametrize("unit", ["s", "us"])
+def test_the_time_unit_does_not_move_the_sun(bare, unit):
+    other = bare.assign_coords(time=bare.indexes["time"].as_unit(unit))
+    np.testing.assert_array_equal(add_sun(other).zenith, add_sun(bare).zenith)
+
+
+def test_the_sun_steps_aside_without_positions_or_irradiance(bare):
+    assert "zenith" not in add_sun(bare.drop_vars(["latitude", "longitude"]))
+    assert "zenith" not in add_sun(bare.rename(ghi="wind_speed"))
