@@ -1,3 +1,42 @@
-"""Reference forecasts, scores and skill maps for station networks."""
+"""Reference forecasts, scores and skill maps for station networks.
+
+The names listed in ``__all__`` are the public interface. Each loads its libraries on first use.
+"""
+
+import importlib
+from typing import Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "read": "reading",
+    "read_forecasts": "reading",
+    "add_sun": "solar",
+    "Thresholds": "quality",
+    "quality_control": "quality",
+    "station_verdicts": "quality",
+    "phase_statistics": "phase",
+    "fit": "forecasting",
+    "forecast": "forecasting",
+    "score": "verify.scoring",
+    "krige": "kriging",
+    "save": "export",
+    "load": "export",
+}
+_SUBPACKAGES = ("plot", "simulate")
+
+__all__ = [*_HOMES, *_SUBPACKAGES]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
