@@ -1,0 +1,100 @@
+"""What every page shares: its templates, and pictures held inside the page."""
+
+import base64
+import io
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jinja2
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from cyclogrid import __version__
+from cyclogrid.durations import format_duration
+from cyclogrid.plot.style import method_colour
+
+DOTS_PER_INCH = 140
+MISSING = "–"
+
+
+@dataclass(frozen=True)
+class Picture:
+    """An image as a data address, with its size in pixels."""
+
+    address: str
+    width: int
+    height: int
+
+
+def embed_image(image: Image.Image) -> Picture:
+    encoded = io.BytesIO()
+    image.save(encoded, "png")
+    return Picture("data:image/png;base64," + base64.b64encode(encoded.getvalue()).decode(), *image.size)
+
+
+def embed_figure(figure: Figure, path: Path) -> Picture:
+    """Write a figure to a PNG file, and return a lighter copy, in 256 colours, for the page."""
+    figure.set_dpi(DOTS_PER_INCH)
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image.save(path, dpi=(DOTS_PER_INCH, DOTS_PER_INCH), compress_level=3)
+    return embed_image(image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE))
+
+
+def number(value: float | None, digits: int = 3, *, signed: bool = False) -> str:
+    """A number as the page shows it, with a real minus sign and no negative zero.
+
+    >>> number(-0.25, 2), number(-0.0001, 2), number(float("nan"))
+    ('−0.25', '0.00', '–')
+    """
+    if value is None or not math.isfinite(value):
+        return MISSING
+    return f"{value:{'+' if signed and round(value, digits) else ''}z,.{digits}f}".replace("-", "−")
+
+
+def percent(fraction: float | None, digits: int = 1, *, signed: bool = False) -> str:
+    text = number(None if fraction is None else 100 * fraction, digits, signed=signed)
+    return text if text == MISSING else f"{text}\N{NARROW NO-BREAK SPACE}%"
+
+
+def p_value(value: float) -> str:
+    """The end of a sentence that starts with *p*.
+
+    >>> p_value(0.0004), p_value(0.0312)
+    ('< 0.001', '= 0.031')
+    """
+    return "< 0.001" if value < 0.001 else f"= {number(value)}"
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun.
+
+    >>> counted(1, "station"), counted(6800, "station")
+    ('1 station', '6,800 stations')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def render(template: str, **context: Any) -> str:
+    """A page from a file in ``templates``. Every value is escaped, so users' text stays text."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cyclogrid.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        number=number,
+        percent=percent,
+        p_value=p_value,
+        counted=counted,
+        duration=format_duration,
+        colour=method_colour,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    return environment.get_template(template).render(version=__version__, **context)
