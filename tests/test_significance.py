@@ -31,12 +31,12 @@ def make_scores(stations=30):
 def test_pairs_are_holm_corrected_within_a_horizon(test, peer, stations):
     scores = make_scores(stations)
     result, sample = compare(scores, test=test).isel(horizon=1), scores.nrmse.isel(horizon=1)
-    raw = [peer(sample.sel(method=first), sample.sel(method=second)).pvalue for first, second in PAIRS]
+    raw = [peer(sample.loc[first], sample.loc[second]).pvalue for first, second in PAIRS]
     for (first, second), expected in zip(PAIRS, multipletests(raw, method="holm")[1], strict=True):
-        assert result.p_value.sel(method=first, rival=second).item() == pytest.approx(expected)
-        assert result.p_value.sel(method=second, rival=first).item() == pytest.approx(expected)
-    gap = (sample.sel(method="c") - sample.sel(method="a")).mean().item()
-    assert result.difference.sel(method="c", rival="a").item() == pytest.approx(gap)
+        assert result.p_value.loc[first, second].item() == pytest.approx(expected)
+        assert result.p_value.loc[second, first].item() == pytest.approx(expected)
+    gap = (sample.loc["c"] - sample.loc["a"]).mean().item()
+    assert result.difference.loc["c", "a"].item() == pytest.approx(gap)
 
 
 def test_kruskal_wallis_is_holm_corrected_over_horizons():
