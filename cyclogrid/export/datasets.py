@@ -1,0 +1,111 @@
+"""Saving a Dataset in the format that its file name asks for, and loading it again."""
+
+from os import PathLike
+from pathlib import Path
+
+import xarray as xr
+
+from cyclogrid.blocks import station_chunks
+from cyclogrid.errors import InputError
+from cyclogrid.export.conventions import from_cf, to_cf
+from cyclogrid.export.netcdf import write_netcdf
+from cyclogrid.export.replacing import atomic, is_zarr
+from cyclogrid.export.tables import write_tidy
+from cyclogrid.versions import VERSION_ATTRIBUTE, check_format_version
+
+IN_MEMORY_BYTES = 64 * 2**20
+
+
+def save(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
+    """Save a network, model, forecast, scores or maps as ``.nc``, ``.zarr`` or a tidy ``.csv``.
+
+    Lazy data go to NetCDF and Zarr block by block. The file appears only once it is complete.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".nc", ".zarr", ".csv"):
+        raise InputError(f"Cannot tell a format from the name {path}. End it in .nc, .zarr or .csv (--out).")
+    dataset = _as_dataset(data)
+    if suffix == ".csv":
+        write_tidy(dataset, path)
+        return
+    with atomic(path) as temporary:
+        dataset = to_cf(dataset.compute() if dataset.nbytes <= IN_MEMORY_BYTES else dataset)
+        (write_netcdf if suffix == ".nc" else _write_zarr)(dataset, temporary)
+
+
+def load(path: str | PathLike[str]) -> xr.Dataset:
+    """Open a NetCDF file or Zarr store that `save` wrote: in memory up to 64 MiB, lazily above that."""
+    source = Path(path).expanduser().resolve()
+    if not source.exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    foreign = (
+        f"{path} is not a complete NetCDF file or Zarr store written by cyclogrid. "
+        "Give a .nc or .zarr result; station data are opened with cyclogrid.read."
+    )
+    options = {"engine": "zarr", "consolidated": False} if is_zarr(source) else {"engine": "netcdf4"}
+    try:
+        durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+        stored = xr.open_dataset(source, decode_timedelta=durations, **options)  # type: ignore[arg-type]
+    except PermissionError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
+    except (OSError, ValueError) as error:
+        raise InputError(foreign) from error
+    with stored:
+        if VERSION_ATTRIBUTE not in stored.attrs:
+            raise InputError(foreign)
+        check_format_version(stored.attrs, path)
+        try:
+            return from_cf(stored.compute() if stored.nbytes <= IN_MEMORY_BYTES else _lazily(stored))
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"{path} is damaged: {error}. Write it again.") from error
+
+
+def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if isinstance(data, xr.Dataset):
+        return data
+    if not isinstance(data, xr.DataArray):
+        raise InputError(f"Only an xarray Dataset or DataArray can be saved, not a {type(data).__name__}.")
+    dataset = data.to_dataset(name=data.name or "value")
+    return dataset.assign_attrs(
+        {key: data.attrs[key] for key in ("source", "simulated") if key in data.attrs}
+    )
+
+
+def _largest(dataset: xr.Dataset) -> xr.DataArray:
+    return max(dataset.data_vars.values(), key=lambda array: array.size, default=xr.DataArray())
+
+
+def _default_chunks(array: xr.DataArray) -> tuple[int, ...]:
+    return station_chunks(array.sizes["station"], array.size // array.sizes["station"])
+
+
+def _lazily(stored: xr.Dataset) -> xr.Dataset:
+    largest = _largest(stored)
+    if "station" not in largest.dims:
+        chunks = {dim: -1 if dim in largest.dims[-2:] else 1 for dim in largest.dims}
+    elif "chunks" in largest.encoding:
+        # A Zarr chunk is read whole, so blocks follow the stored chunks.
+        chunks = {"station": largest.encoding["preferred_chunks"]["station"]}
+    else:
+        chunks = {"station": _default_chunks(largest)}  # type: ignore[dict-item]
+    lazy = stored.chunk({**dict.fromkeys(stored.dims, -1), **chunks})
+    return lazy.assign_coords({name: coord.variable.compute() for name, coord in stored.coords.items()})
+
+
+def _write_zarr(dataset: xr.Dataset, path: Path) -> None:
+    """Each worker writes its own blocks, which Zarr needs to be of one size."""
+    largest = _largest(dataset)
+    sizes = {dim: max(chunks) for dim, chunks in largest.variable.chunksizes.items()}
+    if "station" in largest.dims and largest.size and not sizes:
+        sizes = {"station": _default_chunks(largest)[0]}
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind == "U":
+            # Text of fixed width is not in the Zarr specification.
+            variable.encoding["dtype"] = object
+        elif name in dataset.data_vars and variable.size:
+            block = {dim: sizes.get(dim, size) for dim, size in variable.sizes.items()}
+            if variable.chunks:
+                variable.data = variable.chunk(block).data
+            split = ("method", "horizon", "quantile") if variable.nbytes > IN_MEMORY_BYTES else ()
+            variable.encoding["chunks"] = tuple(1 if dim in split else size for dim, size in block.items())
+    dataset.to_zarr(path, mode="w-", consolidated=False)
