@@ -46,7 +46,7 @@ def provenance(data: xr.Dataset | xr.DataArray) -> dict[str, str]:
 
 
 def setup_of(model: xr.Dataset) -> Setup:
-    if not isinstance(model, xr.Dataset) or "status" not in model or "training_end" not in model.attrs:
+    if not isinstance(model, xr.Dataset) or "training_end" not in model.attrs:
         raise InputError("This is not a fitted model. Make one with `cyclogrid fit` or cyclogrid.fit.")
     step = parse_duration(model.attrs["step"])
     cycle = Cycle(step, parse_duration(model.attrs["period"]) // step, model.attrs["clock"])

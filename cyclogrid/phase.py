@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from cyclogrid.blocks import map_stations
-from cyclogrid.durations import HOUR, Duration, count_steps, format_duration, parse_horizons
+from cyclogrid.durations import DAY, HOUR, Duration, count_steps, format_duration, parse_horizons
 from cyclogrid.errors import InputError
 from cyclogrid.network import accepted, check_network, clock, time_step
 
@@ -40,6 +40,11 @@ class Cycle:
     @property
     def period(self) -> pd.Timedelta:
         return self.length * self.step
+
+    @property
+    def day(self) -> int:
+        """Steps in a day if the cycle is made of whole days, as a week is; else in the cycle."""
+        return self.length if self.period % DAY or DAY % self.step else DAY // self.step
 
     @property
     def coordinate(self) -> xr.Variable:

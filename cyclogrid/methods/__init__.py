@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 
 from cyclogrid.errors import InputError, unknown_name
-from cyclogrid.methods import blend, cliper, persistence
+from cyclogrid.methods import blend, cliper, persistence, quantiles
 from cyclogrid.methods.method import Method
 from cyclogrid.methods.persistence import fit_nothing
+from cyclogrid.methods.regression.features import NETWORK_TERMS, OWN_TERMS
+from cyclogrid.methods.regression.ridge import regression
 
 # fmt: off
 _OPERATORS = {
@@ -28,8 +30,15 @@ _OPERATORS = {
         "latest value and last cycle, weighted by (1 + ρ) / 2", blend.fit_simplified_blend, blend.blend),
     "cyclic_anomaly": Method(
         "phase mean plus the rescaled latest anomaly", cliper.fit_cyclic_anomaly, cliper.cyclic_anomaly),
+    "cyclic_regression": regression("ridge regression on the station's own past", OWN_TERMS, "cyclic_feature"),
+    "network_regression": regression(
+        "ridge regression on its own and its neighbours' past", NETWORK_TERMS, "network_feature",
+        uses_neighbours=True),
 }
-_BENCHMARKS: dict[str, Method] = {
+_BENCHMARKS = {
+    "ch_peen": Method(
+        "the phase's training values of the index, as an ensemble", quantiles.fit_ch_peen, quantiles.ch_peen,
+        quantiles=quantiles.ch_peen_quantiles),
 }
 # fmt: on
 

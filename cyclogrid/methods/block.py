@@ -13,6 +13,8 @@ from cyclogrid.phase import Cycle, PhaseGroups, delay, ratio
 
 MAX_INDEX = 2.0
 MIN_CLEAR_SKY = 10.0
+# A series without a reference curve is scaled to the level and spread of a typical clear-sky index.
+TYPICAL_INDEX, TYPICAL_INDEX_SPREAD = 0.7, 0.25
 
 
 @dataclass(frozen=True)
@@ -126,14 +128,46 @@ class Block:
         )
 
     @cached_property
-    def index_is_defined(self) -> np.ndarray:
-        floor = MIN_CLEAR_SKY if self.setup.variable == "ghi" else 0
-        return self.daytime & (self.inputs["clear_sky"].values > floor)
-
-    @cached_property
     def index(self) -> np.ndarray:
         """``k``, NaN at night and in gaps. Needs ``has_reference``."""
-        return clear_sky_index(self.values, self.inputs["clear_sky"].values, self.index_is_defined)
+        curve = self.inputs["clear_sky"].values
+        return clear_sky_index(self.values, curve, self.daytime & (curve > self._reference_floor))
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """Measured units for each unit of `scaled`: ``R``, or a constant for each station."""
+        if self.has_reference:
+            return self.reference
+        return np.broadcast_to(per_station(self.climate["typical_scale"], self.values), self.values.shape)
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        """The measured value at which `scaled` is zero, on (station, 1)."""
+        return per_station(self.climate["origin"], self.values)
+
+    @cached_property
+    def scaled(self) -> np.ndarray:
+        """The series on a scale that is the same for every station and quantity: ``k`` if there is one."""
+        if self.has_reference:
+            return self.index
+        return ((self.values - self.origin) / self.scale).clip(-1, 2.5)
+
+    @cached_property
+    def scaled_mean(self) -> np.ndarray:
+        return self.at_target(self.climate["scaled_mean"])
+
+    @cached_property
+    def scale_is_defined(self) -> np.ndarray:
+        return self.daytime & (self.scale > self._reference_floor)
+
+    @cached_property
+    def time_of_day(self) -> np.ndarray:
+        """Steps since each station's own midnight, so that stations far apart can be compared."""
+        return (self.phase - self.climate["midnight"].values[:, np.newaxis]) % self.cycle.day
+
+    @property
+    def _reference_floor(self) -> float:
+        return MIN_CLEAR_SKY if self.has_reference and self.setup.variable == "ghi" else 0
 
     def _delay_filled(self, lags: np.ndarray) -> np.ndarray:
         filled = delay(np.where(np.isnan(self.values), self.mean, self.values), lags)

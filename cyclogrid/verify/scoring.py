@@ -11,8 +11,10 @@ from cyclogrid.durations import format_duration
 from cyclogrid.errors import InputError, unknown_name
 from cyclogrid.model import provenance
 from cyclogrid.network import clock, scorable, time_step, variable_name
+from cyclogrid.results import by_method
 from cyclogrid.solar import add_sun
 from cyclogrid.verify.point import GROUPINGS, IN_MEASURED_UNITS, SCORES, Scorer, group_numbers
+from cyclogrid.verify.probabilistic import quantile_scores
 
 DEFAULT_REFERENCE = "cliper"
 SCORE_DIMS = ("method", "horizon", "station")
@@ -28,35 +30,62 @@ def score(
     it is NaN if that is not among the forecasts. ``by`` is ``season``, ``month`` or ``hour``, and adds
     that dimension.
     """
+    if "quantile" in forecast.dims:
+        raise InputError("These are quantiles. Score them with score_quantiles.")
     observation = add_sun(observation)
-    selected = [dim for dim in ("method", "horizon") if dim not in forecast.dims]
-    forecast, observed = aligned(forecast.expand_dims(selected), observation)
-    methods = [str(name) for name in forecast["method"].values]
+    full, selected = _with_all_dims(forecast)
+    methods = [str(name) for name in full["method"].values]
     reference = choose_reference(reference, methods)
     job = functools.partial(
         _score_block, methods=methods, reference=reference, by=by, zone=clock(observation)
     )
-    scores = map_stations(job, xr.Dataset({"observed": observed}), xr.Dataset({"forecast": forecast}))
-    scores = scores.assign_coords(
-        {dim: forecast[dim] for dim in ("method", "horizon") if dim in forecast.coords}
+    return described(_map_scores(job, full, observation), observation, reference).squeeze(selected)
+
+
+def score_quantiles(quantiles: xr.DataArray, observation: xr.Dataset) -> xr.Dataset:
+    """Pinball loss, CRPS, reliability, and coverage and width of the 80 % interval; lazy like `score`."""
+    if "quantile" not in quantiles.indexes:
+        raise InputError(
+            "Quantile forecasts need a quantile coordinate with their levels, such as 0.1 and 0.9."
+        )
+    observation = add_sun(observation)
+    full, selected = _with_all_dims(quantiles.sortby("quantile"))
+    job = functools.partial(_score_quantile_block, levels=full["quantile"].values.tolist())
+    parts = [_map_scores(job, full.isel(method=[row]), observation) for row in range(full.sizes["method"])]
+    scores = xr.concat(parts, "method", coords="minimal", compat="override", join="exact")
+    return described(scores, observation, None).squeeze(selected)
+
+
+def _with_all_dims(forecast: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
+    """The forecast with the dimensions that a selection dropped, and their names."""
+    if not isinstance(forecast, xr.DataArray):
+        raise InputError(
+            "A forecast is a DataArray. From a Dataset, pick one variable, such as saved['forecast']."
+        )
+    selected = [dim for dim in ("method", "horizon") if dim not in forecast.dims]
+    return forecast.expand_dims(selected), selected
+
+
+def _map_scores(
+    job: Callable[..., xr.Dataset], forecast: xr.DataArray, observation: xr.Dataset
+) -> xr.Dataset:
+    forecast, observed = aligned(forecast, observation)
+    scores = map_stations(
+        job, xr.Dataset({"observed": observed}), xr.Dataset({"forecast": forecast.variable})
     )
-    return described(scores, observation, reference).squeeze(selected)
+    labels = [dim for dim in ("method", "horizon", "quantile") if dim in forecast.indexes]
+    return scores.assign_coords({dim: forecast[dim].variable for dim in labels})
 
 
 def aligned(forecast: xr.DataArray, observation: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
     """The forecasts and the scorable observations on the stations and times that they share."""
     if "station" not in forecast.dims and "station" in forecast.coords:
-        forecast = forecast.drop_vars(
-            [
-                name
-                for name in observation.coords
-                if name in forecast.coords and name not in ("station", "time")
-            ]
-        )
         forecast = forecast.expand_dims("station")
     if not {"station", "time"} <= set(forecast.indexes):
         raise InputError("A forecast needs station and time coordinates, with time as the target.")
-    matched, observed = xr.align(forecast, scorable(observation), join="inner", copy=False)
+    matched, observed = xr.align(
+        forecast.reset_coords(drop=True), scorable(observation), join="inner", copy=False
+    )
     if not matched.sizes["station"]:
         raise InputError(
             f"The forecasts are for stations such as {forecast.station.values[0]!s} and the observations for "
@@ -92,7 +121,9 @@ def described(scores: xr.Dataset, observation: xr.Dataset, reference: str | None
     origin = {**provenance(observation), **({"reference": reference} if reference else {})}
     for array in scores.data_vars.values():
         array.attrs.update(origin)
-    return scores.assign_attrs(origin, title="Forecast scores", variable=variable, clock=clock(observation))
+    return by_method(
+        scores.assign_attrs(origin, title="Forecast scores", variable=variable, clock=clock(observation))
+    )
 
 
 def score_methods(
@@ -141,3 +172,8 @@ def _score_block(
     return score_methods(
         observation["observed"], by_method.__getitem__, methods, reference, [by] if by else [], zone
     )[by]
+
+
+def _score_quantile_block(observation: xr.Dataset, forecasts: xr.Dataset, levels: list[float]) -> xr.Dataset:
+    scores = quantile_scores(forecasts["forecast"].values[0], observation["observed"].values, levels)
+    return scores.expand_dims("method")

@@ -1,0 +1,91 @@
+"""Distance-weighted means of the neighbours' anomalies, near and far and in four directions."""
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph
+
+from cyclogrid.blocks import block_slices
+from cyclogrid.network import has_positions
+
+NEIGHBOURS = 32
+RADII_KM = {"within_40km": 40.0, "within_150km": 150.0, "within_400km": 400.0}
+BEARINGS = {"north": 0.0, "east": 90.0, "south": 180.0, "west": 270.0}
+KERNELS = (*RADII_KM, *BEARINGS)
+
+_EARTH_RADIUS_KM = 6371.0
+# Directional weights rise over the first distance and fall over the second.
+_SECTOR_KM = (60.0, 250.0)
+# As the neighbours with data weigh less than this, their mean fades to no anomaly.
+_FADE_WEIGHT = 0.05
+
+
+def neighbour_means(anomaly: xr.DataArray, places: xr.Dataset) -> xr.Variable:
+    """Means on (station, kernel, time), NaN where no neighbour has data; lazy if the anomaly is."""
+    nearest, weights = _neighbourhoods(places)
+    if anomaly.chunks is None:
+        means = _weighted_means(nearest, weights, np.arange(len(nearest)), anomaly.values)
+    else:
+        means = _lazy_means(nearest, weights, anomaly.data)
+    return xr.Variable(("station", "kernel", "time"), means)
+
+
+def _neighbourhoods(places: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Each station's nearest stations, and their weights on (station, kernel, neighbour)."""
+    from scipy.spatial import KDTree
+
+    size = places.sizes["station"]
+    placed = np.flatnonzero((places.latitude + places.longitude).notnull()) if has_positions(places) else []
+    count = max(1, min(NEIGHBOURS + 1, len(placed)))
+    nearest = np.repeat(np.arange(size, dtype=np.int32)[:, np.newaxis], count, axis=1)
+    weights = np.zeros((size, len(KERNELS), count), np.float32)
+    if len(placed) < 2:
+        return nearest, weights
+    north, east = np.radians(places.latitude.values[placed]), np.radians(places.longitude.values[placed])
+    points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    chord, found = KDTree(points).query(points, count)
+    distance = 2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / 2, 1))
+    turn, here = east[found] - east[:, np.newaxis], north[:, np.newaxis]
+    bearing = np.arctan2(np.sin(turn), np.cos(here) * np.tan(north[found]) - np.sin(here) * np.cos(turn))
+    ring = -np.expm1(-distance / _SECTOR_KM[0]) * np.exp(-distance / _SECTOR_KM[1])
+    kernels = [np.exp(-distance / radius) for radius in RADII_KM.values()]
+    kernels += [ring * np.maximum(np.cos(bearing - np.radians(to)), 0) ** 2 for to in BEARINGS.values()]
+    is_other = found != np.arange(len(placed))[:, np.newaxis]
+    stacked = np.stack(kernels, axis=1) * is_other[:, np.newaxis]
+    nearest[placed], weights[placed] = np.asarray(placed)[found], np.where(stacked > 1e-4, stacked, 0)
+    return nearest, weights
+
+
+def _weighted_means(
+    nearest: np.ndarray, weights: np.ndarray, stations: np.ndarray, *blocks: np.ndarray
+) -> np.ndarray:
+    """``stations`` numbers the rows of the ``blocks``, in rising order."""
+    rows = [row for block in blocks for row in block]
+    needed, local = np.unique(nearest, return_inverse=True)
+    anomaly = np.array([rows[row] for row in np.searchsorted(stations, needed)], np.float32)
+    present = np.isfinite(anomaly)
+    anomaly[~present] = 0
+    means = np.empty((*weights.shape[:2], anomaly.shape[1]), np.float32)
+    # One product for each station, so that no bit of the result depends on the blocks.
+    for mean, weight, around in zip(means, weights, local.reshape(nearest.shape), strict=True):
+        total = weight @ present[around].astype(np.float32)
+        mean[:] = np.where(total > 0, (weight @ anomaly[around]) / (total + _FADE_WEIGHT), np.nan)
+    return means
+
+
+def _lazy_means(nearest: np.ndarray, weights: np.ndarray, anomaly: da.Array) -> da.Array:
+    """One task for each block, which depends only on the blocks that hold its neighbours."""
+    sizes = anomaly.chunks[0]
+    slices, block_of = list(block_slices(sizes)), np.repeat(np.arange(len(sizes)), sizes)
+    name, tasks = f"neighbour_means-{tokenize(anomaly, nearest, weights)}", {}
+    for number, rows in enumerate(slices):
+        sources = np.unique(block_of[nearest[rows]]).tolist()
+        stations = np.concatenate(
+            [np.arange(slices[source].start, slices[source].stop) for source in sources]
+        )
+        keys = [(anomaly.name, source, 0) for source in sources]
+        tasks[name, number, 0, 0] = (_weighted_means, nearest[rows], weights[rows], stations, *keys)
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[anomaly])
+    chunks = (sizes, (len(KERNELS),), anomaly.chunks[1])
+    return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))
