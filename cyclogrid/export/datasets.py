@@ -11,6 +11,7 @@ from cyclogrid.export.conventions import from_cf, to_cf
 from cyclogrid.export.netcdf import write_netcdf
 from cyclogrid.export.replacing import atomic, is_zarr
 from cyclogrid.export.tables import write_tidy
+from cyclogrid.results import by_method
 from cyclogrid.versions import VERSION_ATTRIBUTE, check_format_version
 
 IN_MEMORY_BYTES = 64 * 2**20
@@ -55,7 +56,8 @@ def load(path: str | PathLike[str]) -> xr.Dataset:
             raise InputError(foreign)
         check_format_version(stored.attrs, path)
         try:
-            return from_cf(stored.compute() if stored.nbytes <= IN_MEMORY_BYTES else _lazily(stored))
+            loaded = stored.compute() if stored.nbytes <= IN_MEMORY_BYTES else _lazily(stored)
+            return by_method(from_cf(loaded))
         except (OSError, RuntimeError) as error:
             raise InputError(f"{path} is damaged: {error}. Write it again.") from error
 

@@ -1,0 +1,43 @@
+"""Places as unit vectors, which know no date line, and the distances between them."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+EARTH_RADIUS_KM = 6371.0
+KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
+_SAME_PLACE_KM = 0.01
+
+
+def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    north, east = np.broadcast_arrays(np.radians(latitude, dtype=float), np.radians(longitude, dtype=float))
+    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
+
+
+def arc_km(chord: np.ndarray) -> np.ndarray:
+    """The great-circle distance between unit vectors that are ``chord`` apart."""
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / 2, 1))
+
+
+def distances_km(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """From each of ``first`` to each of ``second``; leading axes are batches."""
+    squares = sum((first[..., :, None, axis] - second[..., None, :, axis]) ** 2 for axis in range(3))
+    return arc_km(np.sqrt(squares))
+
+
+def spacing_km(sites: KDTree) -> float:
+    """The distance within which most sites have three others; close pairs do not shrink it."""
+    chords, _ = sites.query(sites.data, k=[min(4, sites.n)])
+    return float(np.quantile(arc_km(chords), 0.75))
+
+
+def diameter_km(points: np.ndarray) -> float:
+    """Nearly the largest distance between two points, at linear cost."""
+    outermost = points[np.argmin(points @ points.mean(axis=0))]
+    return float(distances_km(outermost[None], points).max())
+
+
+def merge_places(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One point for each distinct place, and the place of each point."""
+    rounded = np.rint(points * (EARTH_RADIUS_KM / _SAME_PLACE_KM)).astype(np.int64)
+    _, first, place = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    return first, place.ravel()
