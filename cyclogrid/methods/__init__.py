@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from cyclogrid.errors import InputError, unknown_name
-from cyclogrid.methods import blend, cliper, persistence, quantiles
+from cyclogrid.methods import autoregression, blend, cliper, elm, persistence, quantiles, smoothing
 from cyclogrid.methods.method import Method
 from cyclogrid.methods.persistence import fit_nothing
 from cyclogrid.methods.regression.features import NETWORK_TERMS, OWN_TERMS
@@ -36,6 +36,12 @@ _OPERATORS = {
         uses_neighbours=True),
 }
 _BENCHMARKS = {
+    "ar": Method("autoregression on the index", autoregression.fit_ar, autoregression.ar),
+    "elm": Method("extreme learning machine on the last 48 hours", elm.fit_elm, elm.elm, elm.WINDOW),
+    "par": Method("autoregression with coefficients for each phase", autoregression.fit_par, autoregression.par),
+    "holt_winters": Method(
+        "smoothed level, trend and season", smoothing.fit_holt_winters, smoothing.holt_winters, memory=None),
+    "theta": Method("smoothed anomaly with a drift", smoothing.fit_theta, smoothing.theta, memory=None),
     "ch_peen": Method(
         "the phase's training values of the index, as an ensemble", quantiles.fit_ch_peen, quantiles.ch_peen,
         quantiles=quantiles.ch_peen_quantiles),
