@@ -18,7 +18,7 @@ _HOMES = {
     "quality_control": "quality",
     "station_verdicts": "quality",
     "phase_statistics": "phase",
-    "fit": "forecasting",
+    "fit": "fitting",
     "forecast": "forecasting",
     "forecast_quantiles": "forecasting",
     "forecast_ahead": "live",
@@ -30,10 +30,11 @@ _HOMES = {
     "krige": "kriging",
     "save": "export",
     "load": "export",
+    "run_study": "study.run",
 }
 _SUBPACKAGES = ("plot", "simulate")
 
-__all__ = [*_HOMES, *_SUBPACKAGES]  # noqa: PLE0604
+__all__ = [*_HOMES, *_SUBPACKAGES]
 
 
 def __getattr__(name: str) -> Any:

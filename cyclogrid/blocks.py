@@ -1,12 +1,14 @@
 """Running a function on each block of stations, lazily, as one Dask task for each block."""
 
 import itertools
+import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import get_scheduler
 from dask.delayed import delayed
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
@@ -32,6 +34,13 @@ def chunk_by_station(data: Data) -> Data:
 
 def is_lazy(*items: xr.Dataset | xr.DataArray) -> bool:
     return any(item.__dask_graph__() is not None for item in items)
+
+
+def active_client() -> Any:
+    """The `distributed` client that Dask would compute on, or None for threads."""
+    distributed = sys.modules.get("distributed")
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if distributed and isinstance(client, distributed.Client) else None
 
 
 def block_sizes(*datasets: xr.Dataset) -> tuple[int, ...]:

@@ -9,7 +9,7 @@ from cyclogrid.errors import InputError
 from cyclogrid.methods import METHODS
 from cyclogrid.methods.block import Setup
 from cyclogrid.methods.climate import STATUS_REASONS
-from cyclogrid.network import time_step, variable_name
+from cyclogrid.network import clock, time_step, variable_name
 from cyclogrid.phase import HORIZON_ATTRS, Cycle
 
 QUANTILE_ATTRS = {"long_name": "quantile level", "units": "1"}
@@ -101,13 +101,19 @@ def check_compatible(model: xr.Dataset, network: xr.Dataset) -> None:
         step = format_duration(setup.cycle.step)
         raise InputError(
             f"The model was fitted at a step of {step}, and the data have a step of "
-            f"{format_duration(time_step(network))}. Resample finer data with --step {step}, or fit a new model."
+            f"{format_duration(time_step(network))}. Resample finer data with --step {step}, "
+            "or fit a new model."
         )
     unknown = network.indexes["station"].difference(model.indexes["station"])
     if unknown.size:
         raise InputError(
             f"The model does not know {unknown.size} of the stations: {', '.join(map(str, unknown[:5]))}. "
             "Leave them out of the input, or fit a model that includes them."
+        )
+    if clock(network) not in (setup.cycle.clock, "UTC"):
+        raise InputError(
+            f"The model follows the clock of {setup.cycle.clock}, and the data that of {clock(network)}. "
+            f"Read the data with --timezone {setup.cycle.clock}, or fit a new model."
         )
     if "reference_mean" in model and "clear_sky" not in network:
         raise InputError(

@@ -28,7 +28,7 @@ def select_span(times: pd.DatetimeIndex, span: Span, role: str) -> pd.DatetimeIn
         raise _unreadable(span, role) from None
     if chosen.size < 2:
         raise InputError(
-            f"The {role} period {span} holds no data: the data run from {format_span(times).replace('/', ' to ')}. "
+            f"The {role} period {span} holds no data: the data run from {times[0]} to {times[-1]}. "
             f"Choose a period within them{_flag(role)}."
         )
     return chosen
@@ -37,7 +37,7 @@ def select_span(times: pd.DatetimeIndex, span: Span, role: str) -> pd.DatetimeIn
 def split_periods(
     times: pd.DatetimeIndex, train: Span | None, test: Span | None
 ) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """The training and test times. By default the last year is tested, or the last third of under two years."""
+    """Training and test times. By default the last year is tested, or the last third of under two years."""
     training = None if train is None else select_span(times, train, "training")
     if test is not None:
         testing = select_span(times, test, "test")
@@ -56,8 +56,8 @@ def split_periods(
     if training[-1] >= testing[0]:
         fault = "overlap" if training[0] <= testing[-1] else "are in the wrong order"
         raise InputError(
-            f"The training period ({format_span(training)}) and the test period ({format_span(testing)}) {fault}. "
-            "Let --train end before --test starts, so that no forecast is fitted on its own future."
+            f"The training period ({format_span(training)}) and the test period ({format_span(testing)}) "
+            f"{fault}. Let --train end before --test starts, so that no forecast is fitted on its own future."
         )
     return training, testing
 
@@ -76,7 +76,8 @@ def _default_test_start(times: pd.DatetimeIndex) -> pd.Timestamp:
 
 def _unreadable(span: Span, role: str) -> InputError:
     return InputError(
-        f"Cannot read the {role} period {span!r}. Write it like 2024, 2022/2023 or 2023-03/2023-08-15{_flag(role)}."
+        f"Cannot read the {role} period {span!r}. "
+        f"Write it like 2024, 2022/2023 or 2023-03/2023-08-15{_flag(role)}."
     )
 
 

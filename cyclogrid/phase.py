@@ -150,7 +150,7 @@ class PhaseGroups:
 def correlation(
     first: np.ndarray, second: np.ndarray, total: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Pearson's correlation over the pairs that are present, 0 where undefined; ``total`` does the summing."""
+    """Pearson's correlation over the pairs that are present, 0 where undefined; ``total`` sums."""
     present = np.isfinite(first) & np.isfinite(second)
     u, v = np.where(present, first, 0), np.where(present, second, 0)
     count, sum_u, sum_v, sum_uu, sum_vv, sum_uv = map(total, (present, u, v, u * u, v * v, u * v))

@@ -13,7 +13,7 @@ WINDOW = pd.Timedelta(hours=48)
 UNITS = 500
 PENALTIES = np.geomspace(1e-7, 1e-1, 7)
 # The length of a unit's input weights, and how fast they fall with the input's age.
-GAIN, DECAY = 0.7, 0.7
+GAIN, DECAY = 0.7, 0.5
 BIAS = 1.0
 
 

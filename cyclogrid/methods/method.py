@@ -9,6 +9,8 @@ import xarray as xr
 
 from cyclogrid.methods.block import Block, Setup
 
+_NO_TIME = pd.Timedelta(0)
+
 
 @dataclass(frozen=True)
 class Pooling:
@@ -32,7 +34,7 @@ class Method:
     summary: str
     fit: Callable[..., xr.Dataset]
     predict: Callable[[xr.Dataset, Block], np.ndarray]
-    memory: pd.Timedelta | None = pd.Timedelta(0)
+    memory: pd.Timedelta | None = _NO_TIME
     """How far before one whole cycle ``predict`` looks back; None if it filters all that it is given."""
     pooling: Pooling | None = None
     """If given, ``fit`` takes the pooled coefficients as its second argument."""

@@ -52,7 +52,7 @@ def fit_error_quantiles(forecast: np.ndarray, block: Block) -> xr.Dataset:
 
 
 def error_quantiles(coefficients: xr.Dataset, forecast: np.ndarray, block: Block) -> np.ndarray:
-    """Quantiles on (horizon, quantile, station, time). Between bins they are interpolated, so they never cross."""
+    """Quantiles on (horizon, quantile, station, time), interpolated between bins; they never cross."""
     centres, errors = coefficients["bin_centre"].values, coefficients["error_quantile"].values
     quantiles = np.repeat(forecast[:, np.newaxis], errors.shape[-1], axis=1)
     for row, part_of in enumerate(coefficients["day_part_of"].values):
@@ -81,7 +81,8 @@ def grouped_quantiles(values: np.ndarray, group: np.ndarray, groups: int, levels
 
     Ranks go by ``(n + 1)·p``, which gives a new sample the right chance to fall below.
 
-    >>> grouped_quantiles(np.array([3.0, 1.0, 7.0, 2.0]), np.array([0, 0, 2, 0]), 3, np.array([0.25, 0.5])).tolist()
+    >>> values, group = np.array([3.0, 1.0, 7.0, 2.0]), np.array([0, 0, 2, 0])
+    >>> grouped_quantiles(values, group, 3, np.array([0.25, 0.5])).tolist()
     [[1.0, 2.0], [0.0, 0.0], [7.0, 7.0]]
     """
     size = np.bincount(group, minlength=groups)[:, np.newaxis]

@@ -12,7 +12,7 @@ from cyclogrid.phase import ratio
 def optimal_weight(
     target: np.ndarray, first: np.ndarray, second: np.ndarray, total: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """The weight ``w`` in [0, 1] on ``u`` with the least squared error of ``v + w(u−v)``, given ``y, u, v``."""
+    """The ``w`` in [0, 1] with the least squared error of ``v + w(u−v)``, given ``y, u, v``."""
     gap = first - second
     product = (target - second) * gap
     present = np.isfinite(product)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from cyclogrid.blocks import map_stations
 from cyclogrid.errors import InputError
-from cyclogrid.forecasting import predict, predict_quantiles, prepare
+from cyclogrid.forecasting import forecast, forecast_quantiles, predict, predict_quantiles, prepare
 from cyclogrid.methods.block import Block, Setup
 from cyclogrid.model import history_needed, methods_of, setup_of
 from cyclogrid.network import clock, scorable
@@ -19,7 +19,7 @@ from cyclogrid.solar import add_sun
 from cyclogrid.verify.point import GROUPINGS
 from cyclogrid.verify.probabilistic import quantile_scores
 from cyclogrid.verify.scoring import choose_reference, described, score_methods
-from cyclogrid.verify.user_forecasts import match_forecasts
+from cyclogrid.verify.user_forecasts import match_forecasts, warn_if_shifted
 
 
 def backtest(
@@ -39,8 +39,8 @@ def backtest(
     to be scored beside the model's. ``breakdown`` adds nRMSE and skill by season, month and hour.
     """
     network, setup = add_sun(network), setup_of(model)
-    targets = target_times(model, network, test)
-    network = with_history(model, network, targets)
+    targets = _target_times(model, network, test)
+    network = _with_history(model, network, targets)
     model, inputs = prepare(model, network)
     observed = scorable(network).where(network.time >= targets[0])
     truth = xr.Dataset({"observed": observed.assign_attrs(step=setup.cycle.step)})
@@ -49,6 +49,7 @@ def backtest(
         matched = match_forecasts(
             forecasts, network, targets, model.indexes["horizon"], taken=methods_of(model)
         )
+        warn_if_shifted(matched, network)
         truth["own"], own = matched.variable, matched["method"].values.tolist()
     methods = [*methods_of(model), *own]
     reference = choose_reference(reference, methods)
@@ -70,18 +71,27 @@ def backtest(
     )
 
 
-def target_times(model: xr.Dataset, network: xr.Dataset, test: Span | None) -> pd.DatetimeIndex:
+def forecasts_over(
+    model: xr.Dataset, network: xr.Dataset, test: Span | None, *, quantiles: bool = False
+) -> xr.DataArray:
+    """The forecasts that `backtest` scores."""
+    targets = _target_times(model, network, test)
+    values = (forecast_quantiles if quantiles else forecast)(model, _with_history(model, network, targets))
+    return values.sel(time=slice(targets[0], None))
+
+
+def _target_times(model: xr.Dataset, network: xr.Dataset, test: Span | None) -> pd.DatetimeIndex:
     times, trained_until = network.indexes["time"], pd.Timestamp(model.attrs["training_end"])
     targets = times[times > trained_until] if test is None else select_span(times, test, "test")
     if targets.empty or targets[0] <= trained_until:
         raise InputError(
-            f"The model was trained until {trained_until}, and a test period must hold data that come after that. "
-            "Choose periods that do not overlap, with the test last."
+            f"The model was trained until {trained_until}, and a test period must hold data that come "
+            "after that. Choose periods that do not overlap, with the test last."
         )
     return targets
 
 
-def with_history(model: xr.Dataset, network: xr.Dataset, targets: pd.DatetimeIndex) -> xr.Dataset:
+def _with_history(model: xr.Dataset, network: xr.Dataset, targets: pd.DatetimeIndex) -> xr.Dataset:
     """The network over the targets, and as much before them as their forecasts can see."""
     history = history_needed(model)
     start = None if history is None else targets[0] - model.indexes["horizon"].max() - history

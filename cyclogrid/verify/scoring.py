@@ -97,7 +97,8 @@ def aligned(forecast: xr.DataArray, observation: xr.Dataset) -> tuple[xr.DataArr
         ]
         raise InputError(
             f"The forecasts ({spans[0]}) and the observations ({spans[1]}, every "
-            f"{format_duration(time_step(observation))}) share no target times. Check the period and the time zone."
+            f"{format_duration(time_step(observation))}) share no target times. "
+            "Check the period and the time zone."
         )
     return matched.transpose("method", "horizon", ..., "station", "time"), observed.assign_attrs(
         step=time_step(observation)
@@ -134,7 +135,7 @@ def score_methods(
     groupings: Sequence[str],
     zone: str,
 ) -> dict[str | None, xr.Dataset]:
-    """Scores of one block, overall (under None) and by each grouping, holding one method's forecasts at a time."""
+    """Scores of one block, overall (under None) and by each grouping, one method at a time."""
     times, step = observed.indexes["time"], observed.attrs["step"]
     scorer = Scorer(observed.values, {name: group_numbers(name, times, step, zone) for name in groupings})
     rival = scorer.errors(forecast_of(reference)) if reference else None

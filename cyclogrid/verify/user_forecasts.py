@@ -37,9 +37,7 @@ def match_forecasts(
     names = [str(name) for name in forecasts["method"].values]
     forecasts = forecasts.assign_coords(method=[f"{name} (own)" if name in taken else name for name in names])
     matched = forecasts.reset_coords(drop=True).transpose("method", "horizon", "station", "time")
-    matched = matched.reindex(horizon=horizons, station=network.station.values, time=network.time.values)
-    warn_if_shifted(matched, network)
-    return matched
+    return matched.reindex(horizon=horizons, station=network.station.values, time=network.time.values)
 
 
 def _check_overlap(dim: str, theirs: pd.Index, ours: pd.Index) -> None:
@@ -79,8 +77,8 @@ def warn_if_shifted(forecasts: xr.DataArray, network: xr.Dataset) -> None:
             horizon = pd.Timedelta(forecast.horizon.values)
             if fault := _shift_fault(forecast.values, observed, horizon // step, step):
                 message = (
-                    f"The forecast {method['method'].item()!r} at {format_duration(horizon)} looks shifted in time: "
-                    f"{fault}. Check that its times are the targets, and their time zone and label."
+                    f"The forecast {method['method'].item()!r} at {format_duration(horizon)} looks shifted "
+                    f"in time: {fault}. Check that its times are the targets, and their time zone and label."
                 )
                 warnings.warn(message, InputWarning, stacklevel=2)
                 break
@@ -111,4 +109,5 @@ def _shift_fault(forecast: np.ndarray, observed: np.ndarray, lag: int, step: pd.
     if best == 0 or repeats_a_known_value or errors[best] > _CLEARLY_BETTER * errors[0]:
         return None
     side = "later" if best > 0 else "earlier"
-    return f"its RMSE is {errors[0]:.3g}, but {errors[best]:.3g} against the observation {format_duration(abs(best) * step)} {side}"
+    gap = format_duration(abs(best) * step)
+    return f"its RMSE is {errors[0]:.3g}, but {errors[best]:.3g} against the observation {gap} {side}"

@@ -1,0 +1,85 @@
+"""What holds for every entry of the method table."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import cyclogrid as cg
+from cyclogrid.methods import METHODS
+
+ISSUE = 24 * 44 + 11
+HORIZONS = {"1h": 1, "4h": 4, "23h": 23, "26h": 26}
+
+
+@pytest.fixture(scope="module", params=["irradiance", "no reference curve"])
+def network(request, make_network):
+    network = make_network(stations=4, days=48)
+    network.ghi[1, ISSUE - 3 : ISSUE + 2] = np.nan
+    if request.param == "irradiance":
+        return network
+    return (network[["ghi"]] / 100 + np.random.default_rng(0).random(network.ghi.shape)).rename(ghi="wind_speed")
+
+
+@pytest.fixture(scope="module")
+def model(network):
+    train = network.isel(time=slice(24 * 40))
+    return cg.fit(train, methods="all", horizons=list(HORIZONS), quantiles=[0.1, 0.5, 0.9])
+
+
+@pytest.fixture(scope="module")
+def futures(network):
+    """The checked network, and a copy in which every station's data after the issue time are different."""
+    changed = network.copy(deep=True)
+    future = changed[next(iter(changed.data_vars))].values[:, ISSUE + 1 :]
+    future[:] = future[:, ::-1] * 0.5 + 0.2 * future.max()
+    future[0, 3:9], future[2, :5] = np.nan, future[2, 0]
+    return cg.quality_control(network), cg.quality_control(changed)
+
+
+@pytest.mark.parametrize("predict", [cg.forecast, cg.forecast_quantiles])
+@pytest.mark.parametrize("method", METHODS)
+def test_no_forecast_sees_the_future(model, futures, method, predict):
+    before, after = (predict(model.sel(method=[method]), data).values[0] for data in futures)
+    assert np.isfinite(before).all()
+    for lead, lag in enumerate(HORIZONS.values()):
+        np.testing.assert_array_equal(before[lead, ..., : ISSUE + lag + 1], after[lead, ..., : ISSUE + lag + 1])
+    assert method in ("climatology", "ch_peen") or not np.array_equal(before, after)
+
+
+def test_a_live_forecast_equals_the_backtest_at_that_time(model, network, tmp_path):
+    cg.save(model, tmp_path / "model.nc")
+    live = cg.forecast_ahead(cg.load(tmp_path / "model.nc"), network, at=network.time.values[ISSUE])
+    for name, predict in (("forecast", cg.forecast), ("quantiles", cg.forecast_quantiles)):
+        backtest = predict(model, network).sel(time=live.time, horizon=live.horizon)
+        np.testing.assert_allclose(live[name], backtest.transpose(*live[name].dims), rtol=1e-4, atol=1e-3)
+
+
+def test_quantiles_never_cross_and_are_not_negative(model, network):
+    quantiles = cg.forecast_quantiles(model, network)
+    assert quantiles.diff("quantile").min() >= 0
+    assert quantiles.min() >= 0
+
+
+def test_a_bad_station_gets_nan_and_a_reason_and_the_others_finish(make_network):
+    network = make_network(stations=5, days=20)
+    network.ghi[0], network.ghi[1], network.ghi[2, 3:] = np.nan, 0, np.nan
+    model = cg.fit(network.isel(time=slice(24 * 15)), methods="all", horizons="1h", quantiles=True)
+    scores = cg.backtest(model, network)
+    assert scores.rmse.isel(station=slice(3)).isnull().all()
+    assert scores[["rmse", "crps"]].isel(station=slice(3, None)).notnull().all().to_array().all()
+    meanings = model.status.flag_meanings.split()
+    assert [meanings[code] for code in model.status.values[:4]] == ["no_data", "all_zero", "too_short", "fitted"]
+
+
+@pytest.mark.parametrize("chunk", [1, 3])
+def test_results_do_not_depend_on_chunking(model, network, chunk):
+    lazy = network.chunk(station=chunk)
+    settings = {"methods": "all", "horizons": list(HORIZONS), "quantiles": [0.1, 0.5, 0.9]}
+    scores = cg.backtest(cg.fit(lazy.isel(time=slice(24 * 40)), **settings), lazy)
+    assert scores.rmse.chunks is not None
+    xr.testing.assert_allclose(scores.compute(), cg.backtest(model, network), rtol=1e-5, atol=1e-5)
+
+
+def test_a_mistyped_method_is_an_error_that_suggests_the_right_one(network):
+    with pytest.raises(cg.InputError, match="Did you mean 'cyclic_blend'"):
+        cg.fit(network, methods="cyclic_blnd")
