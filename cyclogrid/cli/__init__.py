@@ -1,0 +1,23 @@
+"""The command line: argument parsing, progress and messages. Heavy libraries load inside the commands."""
+
+import signal
+import sys
+import warnings
+
+from cyclogrid.cli.commands import app
+from cyclogrid.cli.messages import show_error, show_warning
+from cyclogrid.errors import InputError
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # A batch system's request to stop then removes partial files, as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            app(arguments, prog_name="cyclogrid")
+    except InputError as error:
+        show_error(error)
+        sys.exit(2)
+    finally:
+        signal.signal(signal.SIGTERM, previous)

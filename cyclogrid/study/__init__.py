@@ -1,0 +1,1 @@
+"""The chain of all stages, from files to results."""

@@ -1,0 +1,116 @@
+"""Where the work runs: threads, a local cluster, or a scheduler that the user started."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import xarray as xr
+from dask.utils import parse_bytes
+from threadpoolctl import threadpool_limits
+
+from cyclogrid import __version__
+from cyclogrid.blocks import active_client
+from cyclogrid.errors import InputError
+from cyclogrid.study.settings import Settings
+
+CONNECT_SECONDS, FIRST_WORKER_SECONDS = 5, 10
+MAX_WORKERS = 512
+
+
+@contextmanager
+def dask_scheduler(settings: Settings) -> Iterator[None]:
+    """Run Dask as the settings say. Without any, a client that is already active stays in charge."""
+    if settings.memory_limit is not None and settings.workers is None:
+        raise InputError("--memory-limit is the limit of each local worker. Give --workers with it.")
+    # Dask fills the cores with blocks, and linear algebra threads on top would only compete.
+    with threadpool_limits(1), ExitStack() as stack:
+        if settings.workers is None and settings.scheduler is None:
+            yield
+            return
+        from distributed import Client, KilledWorker
+
+        if settings.scheduler is not None:
+            _check_cluster(stack.enter_context(_connect(settings.scheduler)), settings.scheduler)
+        else:
+            stack.enter_context(Client(stack.enter_context(_local_cluster(settings))))
+        try:
+            yield
+        except KilledWorker as error:
+            raise InputError(
+                "Several workers died on the same block of stations, most likely for lack of memory. Give "
+                "each worker more (--memory-limit), or ask for fewer horizons or methods."
+            ) from error
+
+
+def persisted(data: xr.Dataset) -> xr.Dataset:
+    """Computed and kept where the work runs, still in blocks."""
+    data = data.persist()
+    if active_client() is not None:
+        from distributed import futures_of, wait
+
+        wait(futures := futures_of(data))
+        for future in futures:
+            if future.status == "error":
+                future.result()
+    return data
+
+
+def _local_cluster(settings: Settings) -> Any:
+    from distributed import LocalCluster
+
+    if not 1 <= (settings.workers or 0) <= MAX_WORKERS:
+        raise InputError(f"Cannot start {settings.workers} workers. Give --workers from 1 to {MAX_WORKERS}.")
+    try:
+        limit = "auto" if settings.memory_limit is None else parse_bytes(settings.memory_limit)
+    except ValueError:
+        limit = 0
+    if isinstance(limit, int) and limit < 2**29:
+        raise InputError(
+            f"Cannot use {settings.memory_limit!r} as --memory-limit. Give at least 512MiB, such as 2GiB."
+        )
+    return LocalCluster(
+        n_workers=settings.workers,
+        threads_per_worker=1,
+        memory_limit=limit,
+        host="127.0.0.1",
+        dashboard_address=None,
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def _connect(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError, TimeoutError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, and give the address "
+            "that it prints, such as tcp://127.0.0.1:8786 (--scheduler)."
+        ) from error
+
+
+def _check_cluster(client: Any, address: str) -> None:
+    # Nested, so that it travels by value to a process that lacks this module.
+    def installed_version() -> str:
+        try:
+            return str(__import__("cyclogrid").__version__)
+        except ImportError:
+            return ""
+
+    try:
+        client.wait_for_workers(1, timeout=FIRST_WORKER_SECONDS)
+    except TimeoutError:
+        raise InputError(
+            f"The scheduler at {address} has no workers. Start some with `dask worker {address}`."
+        ) from None
+    found = {f"worker {name}": version for name, version in client.run(installed_version).items()}
+    found["scheduler"] = client.run_on_scheduler(installed_version)
+    for process, version in found.items():
+        if version != __version__:
+            state = f"has cyclogrid {version}" if version else "cannot import cyclogrid"
+            raise InputError(
+                f"The Dask {process} {state}. Install cyclogrid {__version__} where the scheduler and every "
+                "worker run, and start them again."
+            )

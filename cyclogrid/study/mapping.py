@@ -1,0 +1,81 @@
+"""The maps of a study, made during the run or again from its scores."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from cyclogrid.durations import format_duration, parse_duration
+from cyclogrid.errors import InputError, InputWarning, unknown_name
+from cyclogrid.export import atomic, load, save
+from cyclogrid.kriging import krige
+from cyclogrid.network import has_positions
+from cyclogrid.study.settings import MAPPING, Settings
+from cyclogrid.study.steps import Watcher, output_path
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+def check_map_settings(network: xr.Dataset, settings: Settings) -> None:
+    """Try the user's map settings on made-up values, so that a mistake shows before the backtest."""
+    if settings.maps and settings.given(MAPPING) and has_positions(network):
+        krige(xr.zeros_like(network.latitude).rename("trial"), **settings.given(MAPPING))
+
+
+def study_maps(
+    scores: xr.Dataset, settings: Settings, watcher: Watcher
+) -> tuple[xr.Dataset | None, str | None]:
+    """The maps, or the reason why there are none."""
+    if not settings.maps:
+        return None, "Maps were switched off."
+    if not has_positions(scores):
+        return None, "The stations have no positions. Give them with --stations to get maps."
+    try:
+        with watcher.stage("Kriging"):
+            return krige(scores[_mapped(scores)], **settings.given(MAPPING)), None
+    except InputError as error:
+        warnings.warn(f"No maps were made. {error}", InputWarning, stacklevel=2)
+        return None, str(error)
+
+
+def map_again(
+    results: str, settings: Settings, *, variable: str | None, method: str | None, horizon: str | None
+) -> None:
+    """Krige a finished run's scores to a NetCDF grid or a picture."""
+    source = Path(results) / "scores.nc" if Path(results).is_dir() else Path(results)
+    out, scores = output_path(settings, also_read=[str(source)]), load(source)
+    if not {"skill", "method", "horizon", "station"} <= set(scores.variables):
+        raise InputError(f"{source} holds no scores. Give the folder of a run, or its scores.nc.")
+    is_picture = out.suffix.lower() in _PICTURES
+    names = [variable] if variable else ["skill"] if is_picture else _mapped(scores)
+    choices = [str(name) for name in scores.data_vars if "quantile" not in scores[name].dims]
+    if names[0] not in choices:
+        raise unknown_name("variable", names[0], choices)
+    maps = krige(_chosen(scores, method, horizon, single=is_picture)[names], **settings.given(MAPPING))
+    if not is_picture:
+        save(maps, out)
+        return
+    from cyclogrid.plot.maps import map as draw_map
+
+    with atomic(out) as temporary:
+        draw_map(maps, names[0]).savefig(temporary, dpi=200)
+
+
+def _mapped(scores: xr.Dataset) -> list[str]:
+    return [name for name in (f"mean_{scores.attrs['variable']}", "skill", "nrmse") if name in scores]
+
+
+def _chosen(scores: xr.Dataset, method: str | None, horizon: str | None, single: bool) -> xr.Dataset:
+    """A picture shows one surface: by default the first horizon's, for the method with the best skill."""
+    leads = scores.indexes["horizon"]
+    if horizon is not None and parse_duration(horizon, "horizon") not in leads:
+        raise unknown_name("horizon", horizon, map(format_duration, leads))
+    if method is not None and method not in scores.indexes["method"]:
+        raise unknown_name("method", method, scores.indexes["method"])
+    if horizon is not None or single:
+        scores = scores.sel(horizon=parse_duration(horizon) if horizon else leads[0])
+    if method is None and single:
+        skill = scores["skill"].where(scores.coords.get("used", True)).mean("station")
+        return scores.isel(method=int(np.nan_to_num(skill.values, nan=-np.inf).argmax()))
+    return scores if method is None else scores.sel({"method": method})

@@ -1,0 +1,135 @@
+"""The jobs beside a study: storing a network, saving a model, and forecasting from it."""
+
+import dataclasses
+import json
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from cyclogrid.durations import DAY, format_duration, parse_duration
+from cyclogrid.errors import InputError, InputWarning
+from cyclogrid.export import load, save, write_table
+from cyclogrid.live import forecast_ahead
+from cyclogrid.methods import resolve_methods
+from cyclogrid.model import history_needed, methods_of, setup_of, unfitted_reasons
+from cyclogrid.periods import format_span, select_span
+from cyclogrid.study import steps
+from cyclogrid.study.cluster import dask_scheduler
+from cyclogrid.study.settings import READING, Settings
+
+_READING_ATTRIBUTE = "reading_options"
+_STORES = (".nc", ".zarr")
+
+
+def store_network(settings: Settings, watcher: steps.Watcher) -> None:
+    out = _output(settings, _STORES)
+    with dask_scheduler(settings):
+        network, _ = steps.read_network(settings, watcher)
+        with watcher.stage("Writing"):
+            save(network, out)
+
+
+def fit_and_save(settings: Settings, watcher: steps.Watcher) -> None:
+    """Fit on all the data unless a training period is set, with quantiles unless they are switched off."""
+    resolve_methods(settings.methods)
+    out = _output(settings, _STORES)
+    settings = dataclasses.replace(settings, quantiles=settings.quantiles is not False)
+    with dask_scheduler(settings):
+        network, _ = steps.read_network(settings, watcher)
+        times = network.indexes["time"]
+        training = times if settings.train is None else select_span(times, settings.train, "training")
+        model = steps.fitted(steps.plan(network, training, settings), network, settings, watcher)
+        faults = dict(zip(model.station.values, unfitted_reasons(model), strict=True))
+        unfitted = [f"{station} ({fault})" for station, fault in faults.items() if fault]
+        if len(unfitted) == len(faults):
+            raise InputError(f"No station could be fitted, for instance {unfitted[0]}. Check --train.")
+        if unfitted:
+            message = f"{len(unfitted)} of the stations could not be fitted: {', '.join(unfitted[:8])}."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        save(model.assign_attrs({_READING_ATTRIBUTE: json.dumps(settings.given(READING))}), out)
+    history = history_needed(model)
+    watcher.understood(
+        {
+            "training period": format_span(training).replace("/", " to "),
+            "history a forecast reads": "all it is given" if history is None else format_duration(history),
+        }
+    )
+
+
+def forecast_and_save(
+    path: str,
+    settings: Settings,
+    watcher: steps.Watcher,
+    *,
+    methods: str | None,
+    at: str | None,
+    max_age: str | None,
+) -> None:
+    out, model = _output(settings, (".csv", *_STORES), model=path), load(path)
+    allowed_age = None if max_age is None else parse_duration(max_age, "--max-age")
+    if settings.quantiles and not setup_of(model).quantiles:
+        raise InputError(f"The model {path} has no quantiles. Fit it again with --quantiles.")
+    settings = _reading_as_fitted(settings, model)
+    if methods is not None:
+        model = _only(model, methods)
+    with dask_scheduler(settings):
+        network, _ = steps.read_network(settings, watcher)
+        with watcher.stage("Forecasting"):
+            ahead = forecast_ahead(model, network, at=at)
+    issue = pd.Timestamp(ahead["issue_time"].values)
+    watcher.understood({"issue time": f"{issue} UTC"})
+    if at is None:
+        _check_age(issue, allowed_age, model.indexes["horizon"].max())
+    if settings.quantiles is False:
+        ahead = ahead.drop_dims("quantile", errors="ignore")
+    if out.suffix.lower() == ".csv":
+        write_table(_as_table(ahead), out)
+    else:
+        save(ahead, out)
+
+
+def _output(settings: Settings, suffixes: tuple[str, ...], model: str | None = None) -> Path:
+    out = steps.output_path(settings, also_read=[model] if model else [])
+    if out.suffix.lower() not in suffixes:
+        raise InputError(
+            f"Cannot tell a format from the name {out.name}. End --out in {' or '.join(suffixes)}."
+        )
+    return out
+
+
+def _reading_as_fitted(settings: Settings, model: xr.Dataset) -> Settings:
+    """Tables are read as those for the fit were, unless an option says otherwise."""
+    options = {"variable": setup_of(model).variable}
+    if not all(Path(source).suffix.lower() in _STORES for source in settings.inputs):
+        options |= json.loads(model.attrs.get(_READING_ATTRIBUTE, "{}"))
+    return dataclasses.replace(settings, **options | settings.given(READING))
+
+
+def _only(model: xr.Dataset, methods: str) -> xr.Dataset:
+    names, held = resolve_methods(methods), methods_of(model)
+    if missing := [name for name in names if name not in held]:
+        raise InputError(f"The model lacks {', '.join(missing)}. Choose --methods from: {', '.join(held)}.")
+    return model.sel({"method": names})
+
+
+def _check_age(issue: pd.Timestamp, allowed: pd.Timedelta | None, reach: pd.Timedelta) -> None:
+    age = pd.Timestamp.now("UTC").tz_localize(None) - issue
+    ago = format_duration(age.floor("D" if age > 2 * DAY else "min"))
+    stale = f"The data are stale: the latest are from {issue} UTC, {ago} ago"
+    if allowed is not None and age > allowed:
+        raise InputError(f"{stale}, which is past --max-age. Give newer files.")
+    if age > reach:
+        warnings.warn(f"{stale}, so every target time has passed.", InputWarning, stacklevel=2)
+
+
+def _as_table(ahead: xr.Dataset) -> pd.DataFrame:
+    columns = {"forecast": ahead["forecast"]}
+    if "quantiles" in ahead:
+        columns |= {
+            f"q{level:g}": ahead["quantiles"].sel(quantile=level, drop=True)
+            for level in ahead["quantile"].values
+        }
+    table = xr.Dataset(columns).to_dataframe(["method", "station", "horizon"]).reset_index()
+    return table[["method", "station", "issue_time", "time", "horizon", *columns]]
