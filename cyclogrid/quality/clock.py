@@ -14,6 +14,9 @@ _DAYLIGHT = 100.0
 _LONGEST_STEP = 3 * HOUR
 _SHAPE_TOLERANCE = 0.25
 _LONGEST_SILENCE_DAYS = 10
+_PUNCTUAL_DAYS = 3
+# Dawn and dusk are known only to a step, so a slight shift needs a longer spell to prove it.
+_SLIGHT_SHIFT_PATIENCE = 3
 
 
 class ClockShift(NamedTuple):
@@ -21,30 +24,40 @@ class ClockShift(NamedTuple):
     last_day: int
     hours: float  # positive where the stamps are ahead of the true time
     steady: bool
+    rejected: bool
 
 
 def clock_flags(series: Series, thresholds: Thresholds) -> dict[int, np.ndarray]:
     shifted = np.zeros(series.axis.day_count, bool)
     for shift in clock_shifts(series, thresholds):
-        shifted[shift.first_day : shift.last_day + 1] = True
+        shifted[shift.first_day : shift.last_day + 1] |= shift.rejected
     return {CLOCK_SHIFT: shifted[series.day]} if shifted.any() else {}
 
 
 def clock_shifts(series: Series, thresholds: Thresholds) -> list[ClockShift]:
+    """The shifts that reject their days, then the slight ones that are only worth a note."""
     if series.clear_sky is None or series.axis.step > _LONGEST_STEP:
         return []
     hours, surplus, whole = _daily_timing(series, series.clear_sky)
-    least = max(thresholds.clock_shift_minutes / 60, series.axis.step / HOUR / 2)
     # Fog, a hill or a gap moves the middle of the day too, but only a clock puts light where none is due.
-    shifted = whole & (np.abs(hours) >= least) & (surplus >= np.minimum(np.abs(hours), 3) / 3)
-    on_time = whole & (np.abs(hours) < least / 2)
+    undue = surplus >= np.minimum(np.abs(hours), 3) / 3
+    step_hours = series.axis.step / HOUR
+    slight = max(thresholds.clock_shift_minutes / 60, step_hours / 2)
+    gross = max(slight, thresholds.clock_shift_steps * step_hours)
+    shifts = []
+    for least, patience in ((gross, 1), (slight, _SLIGHT_SHIFT_PATIENCE)):
+        shifted = whole & undue & (np.abs(hours) >= least)
+        for spell in _spells(shifted, whole & (np.abs(hours) < least / 2)):
+            if spell.size >= patience * thresholds.clock_shift_days:
+                shifts.append(_describe(spell, hours, rejected=least == gross))
+                hours[shifts[-1].first_day : shifts[-1].last_day + 1] = np.nan
+    return shifts
+
+
+def _spells(shifted: np.ndarray, punctual: np.ndarray) -> list[np.ndarray]:
     days = np.flatnonzero(shifted)
-    apart = (np.diff(np.cumsum(on_time)[days]) > 0) | (np.diff(days) > _LONGEST_SILENCE_DAYS)
-    return [
-        _describe(spell, hours)
-        for spell in np.split(days, np.flatnonzero(apart) + 1)
-        if spell.size >= thresholds.clock_shift_days
-    ]
+    apart = (np.diff(np.cumsum(punctual)[days]) >= _PUNCTUAL_DAYS) | (np.diff(days) > _LONGEST_SILENCE_DAYS)
+    return np.split(days, np.flatnonzero(apart) + 1)
 
 
 def _daily_timing(series: Series, clear_sky: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,7 +77,7 @@ def _daily_timing(series: Series, clear_sky: np.ndarray) -> tuple[np.ndarray, np
     return np.where(seen_length > 0, hours, np.nan), surplus, whole
 
 
-def _describe(spell: np.ndarray, hours: np.ndarray) -> ClockShift:
+def _describe(spell: np.ndarray, hours: np.ndarray, *, rejected: bool) -> ClockShift:
     # Measured from the circular mean, so that shifts near twelve hours do not cancel.
     centre = np.angle(np.exp(1j * np.pi / 12 * hours[spell]).sum()) * 12 / np.pi
     departure = (hours - centre + 12) % 24 - 12
@@ -76,4 +89,5 @@ def _describe(spell: np.ndarray, hours: np.ndarray) -> ClockShift:
         first -= 1
     while last < hours.size - 1 and leaning[last + 1]:
         last += 1
-    return ClockShift(first, last, size, steady=bool(np.quantile(np.abs(departure[spell]), 0.8) < 1))
+    steady = bool(np.quantile(np.abs(departure[spell]), 0.8) < 1)
+    return ClockShift(first, last, size, steady, rejected)

@@ -53,7 +53,10 @@ def findings(series: Series, periods: Mapping[str, slice], thresholds: Threshold
         return Findings(0.0, "Every value is zero.", "")
 
     rejected = _rejected_by_cause(series)
-    notes = [_note(cause, found, series, thresholds) for cause, found in rejected.items()]
+    shifts = [] if series.flags is None else clock_shifts(series, thresholds)
+    notes = [_note(cause, found, series, shifts) for cause, found in rejected.items()]
+    if slight := [shift for shift in shifts if not shift.rejected]:
+        notes.append(f"{_clock_note(slight, series)} So slight a shift rejects no sample.")
     if fraction >= thresholds.usable_fraction and fraction > 0:
         return Findings(fraction, "", " ".join(notes))
     losses = {"missing data": series.daytime & ~present, **rejected}
@@ -63,9 +66,9 @@ def findings(series: Series, periods: Mapping[str, slice], thresholds: Threshold
     if shares["missing data"] >= 0.05:
         empty = (series.daily_sum(losses["missing data"] * 2 - series.daytime) > 0).nonzero()[0]
         notes += [f"Mostly missing on {_dates(empty, series.axis)}."] if empty.size else []
+    share = f"Only {int(100 * fraction)} % of" if fraction >= 0.01 else "Under 1 % of"
     objection = (
-        f"Only {int(100 * fraction)} % of {samples} are usable{where}, and "
-        f"{100 * thresholds.usable_fraction:g} % are needed: "
+        f"{share} {samples} are usable{where}, and {100 * thresholds.usable_fraction:g} % are needed: "
         + ", ".join(f"{100 * shares[cause]:.0f} % lost to {cause}" for cause in named)
     )
     return Findings(fraction, f"{objection}.", " ".join(notes))
@@ -83,7 +86,7 @@ def _rejected_by_cause(series: Series) -> dict[str, np.ndarray]:
     return dict(sorted(rejected.items(), key=lambda item: -np.count_nonzero(item[1])))
 
 
-def _note(cause: str, found: np.ndarray, series: Series, thresholds: Thresholds) -> str:
+def _note(cause: str, found: np.ndarray, series: Series, shifts: list[ClockShift]) -> str:
     values, dates = series.values[found], _dates(np.unique(series.day[found]), series.axis)
     unit = {"ghi": " W/m²", "wind_speed": " m/s", "temperature": " °C"}.get(series.quantity, "")
     if cause == "stuck readings":
@@ -93,19 +96,26 @@ def _note(cause: str, found: np.ndarray, series: Series, thresholds: Thresholds)
     if cause == "values beyond the limits":
         extreme = values[np.abs(values).argmax()]
         return f"{_count(values.size, 'value')} beyond the limits, reaching {extreme:.4g}{unit}, on {dates}."
-    if cause == "a clock shift" and (shifts := clock_shifts(series, thresholds)):
-        longest = sorted(sorted(shifts, key=lambda shift: shift.first_day - shift.last_day)[:_SPANS_NAMED])
-        others = len(shifts) - len(longest)
-        spells = [_clock_spell(shift, series.axis) for shift in longest]
-        spells += [f"and off in {_count(others, 'shorter spell')}"] if others else []
-        cure = "; check --timezone and --label" if found.sum() > series.daytime.sum() / 3 else ""
-        return f"Clock {', '.join(spells)}{cure}."
+    if cause == "a clock shift" and (gross := [shift for shift in shifts if shift.rejected]):
+        return _clock_note(gross, series)
     return f"{cause.capitalize()} on {dates}."
 
 
+def _clock_note(shifts: list[ClockShift], series: Series) -> str:
+    longest = sorted(sorted(shifts, key=lambda shift: shift.first_day - shift.last_day)[:_SPANS_NAMED])
+    spells = [_clock_spell(shift, series.axis) for shift in longest]
+    if len(shifts) > len(longest):
+        spells.append(f"and off in {_count(len(shifts) - len(longest), 'shorter spell')}")
+    # Summer time covers over half of a year.
+    days = sum(shift.last_day + 1 - shift.first_day for shift in shifts)
+    cure = "; check --timezone and --label" if days > series.axis.day_count / 2 else ""
+    return f"Clock {', '.join(spells)}{cure}."
+
+
 def _clock_spell(shift: ClockShift, axis: Axis) -> str:
-    hours = max(0.5, round(2 * abs(shift.hours)) / 2)
-    size = f"about {hours:g} h {'ahead' if shift.hours > 0 else 'behind'}"
+    hours = abs(shift.hours)
+    amount = f"{10 * round(6 * hours)} min" if hours < 0.8 else f"{round(2 * hours) / 2:g} h"
+    size = f"about {amount} {'ahead' if shift.hours > 0 else 'behind'}"
     size = size if shift.steady else "off by a varying amount"
     return f"{size} from {axis.date(shift.first_day)} to {axis.date(shift.last_day)}"
 

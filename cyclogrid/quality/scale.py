@@ -15,9 +15,9 @@ _MIDDAY = 6 * HOUR
 # With a lower sun, errors of the clear-sky model and of the sensor's cosine response outweigh its scale.
 _LEAST_CLEAR_SKY, _LEAST_DAILY_CLEAR_SKY = 250.0, 100.0
 _BRIGHT_QUANTILE = 0.8
-_CLOUDLESS_SPREAD = 0.1
+_CLOUDLESS_SPREAD, _CLOUDLESS_DAYS = 0.1, 2
 _SUNNY_LEVEL = 0.9
-_LEAST_NEIGHBOURS = 3
+_LEAST_NEIGHBOURS = 2
 _LEAST_WINDOWS = 3
 _EARTH_KILOMETRES = 6371.0
 
@@ -43,7 +43,7 @@ def window_count(day_count: int) -> int:
 
 
 def bright_levels(series: Series) -> tuple[np.ndarray, np.ndarray]:
-    """For each window: the clear-sky index of its bright middays, and whether one of them was cloudless."""
+    """For each window: the clear-sky index of its bright middays, and whether some were cloudless."""
     axis, windows = series.axis, window_count(series.axis.day_count)
     if series.clear_sky is None or series.flags is None:
         return np.full(windows, np.nan), np.zeros(windows, bool)
@@ -55,11 +55,27 @@ def bright_levels(series: Series) -> tuple[np.ndarray, np.ndarray]:
     # The limits would hide the very samples that show a sensor to read high.
     sound = (wanted == midday) & (series.flags[midday] & ~(PHYSICAL_LIMIT | RARE_LIMIT) == 0)
     sound &= clear_sky > (_LEAST_CLEAR_SKY if axis.step <= _MIDDAY else _LEAST_DAILY_CLEAR_SKY)
-    index = series.values[midday] / np.where(sound & np.isfinite(series.values[midday]), clear_sky, np.nan)
-    dim, bright = _quantiles(index, [0.1, _BRIGHT_QUANTILE], least=(width + 1) // 2).reshape(2, windows, -1)
+    sound &= np.isfinite(series.values[midday])
+    # Hourly means, because the edges of clouds lift single minutes well above clear sky.
+    hours = np.arange(0, width, max(1, HOUR // axis.step))
+    seen, due = (
+        np.add.reduceat(np.where(sound, light, 0), hours, axis=1)
+        for light in (series.values[midday], clear_sky)
+    )
+    index = seen / np.where(due > 0, due, np.nan)
+    dim, bright = _quantiles(index, [0.1, _BRIGHT_QUANTILE], least=(hours.size + 1) // 2).reshape(
+        2, windows, -1
+    )
     (level,) = _quantiles(bright, [_BRIGHT_QUANTILE], least=WINDOW_DAYS // 2)
-    cloudless = (dim > (1 - _CLOUDLESS_SPREAD) * level[:, np.newaxis]).any(axis=1) & (axis.step <= LONG_STEP)
+    steady = dim > (1 - _CLOUDLESS_SPREAD) * np.maximum(level[:, np.newaxis], bright)
+    cloudless = (steady.sum(axis=1) >= _CLOUDLESS_DAYS) & (axis.step <= LONG_STEP)
     return np.where(level > 0, level, np.nan), cloudless
+
+
+def telling_levels(levels: np.ndarray, cloudless: np.ndarray) -> np.ndarray:
+    """The levels on (station, window), blank where a low one may be only dull weather."""
+    (usual,) = _quantiles(levels, [0.5], least=1)
+    return np.where(cloudless | (levels > _SUNNY_LEVEL * np.fmax(usual, 1)[:, np.newaxis]), levels, np.nan)
 
 
 def neighbour_levels(
@@ -84,19 +100,16 @@ def neighbour_levels(
     return around
 
 
-def stretches(
-    level: np.ndarray, cloudless: np.ndarray, around: np.ndarray, thresholds: Thresholds, *, long_step: bool
-) -> list[Stretch]:
+def stretches(level: np.ndarray, around: np.ndarray, thresholds: Thresholds) -> list[Stretch]:
     """One station's record, cut where its scale changes; empty if the sky was never clear enough to tell."""
-    # A low level is only the weather unless a day was cloudless, which a long step can show only next door.
-    telling = cloudless | (level > _SUNNY_LEVEL) | (long_step & (around > _SUNNY_LEVEL))
-    windows = np.flatnonzero(telling & np.isfinite(level))
+    windows = np.flatnonzero(np.isfinite(level))
     if windows.size < _LEAST_WINDOWS - 1:
         return []
-    own, others = level[windows], np.where(around > _SUNNY_LEVEL, around, np.nan)[windows]
+    own, others = level[windows], around[windows]
     compared = np.isfinite(others).mean() >= 0.5
     relative = own / np.where(np.isnan(others), np.nanmedian(others), others) if compared else own
-    cuts = [0, *_changes(np.log(relative), np.log1p(thresholds.scale_change)), windows.size]
+    least = np.log1p(thresholds.scale_change)
+    cuts = _lasting([0, *_changes(np.log(relative), least), windows.size], np.log(relative), least)
     edges = [0, *((windows[cut - 1] + 1 + windows[cut]) // 2 for cut in cuts[1:-1]), level.size]
     return [
         Stretch(
@@ -107,6 +120,16 @@ def stretches(
         )
         for number, part in enumerate(map(slice, cuts, cuts[1:]))
     ]
+
+
+def _lasting(cuts: list[int], values: np.ndarray, least: float) -> list[int]:
+    """The cuts that remain once adjacent parts which differ by less than ``least`` are joined."""
+    while len(cuts) > 2:
+        steps = np.abs(np.diff([np.median(values[part]) for part in map(slice, cuts, cuts[1:])]))
+        if steps.min() >= least:
+            break
+        cuts = [cut for cut in cuts if cut != cuts[steps.argmin() + 1]]
+    return cuts
 
 
 def _changes(values: np.ndarray, least: float) -> list[int]:

@@ -50,8 +50,9 @@ class Thresholds:
     night_offset: float = 10.0
     night_signal: float = 60.0
 
-    # Clock shifts.
+    # Clock shifts: noted from so many minutes, and rejected if they also reach so many steps.
     clock_shift_minutes: float = 40.0
+    clock_shift_steps: float = 1.5
     clock_shift_days: int = 3
 
     # A sensor's scale, as a ratio to clear sky and to its neighbours.

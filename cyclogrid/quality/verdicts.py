@@ -11,7 +11,14 @@ from cyclogrid.blocks import map_stations
 from cyclogrid.errors import InputError
 from cyclogrid.network import COMPANIONS, is_irradiance, time_step
 from cyclogrid.quality.findings import Findings, findings
-from cyclogrid.quality.scale import WINDOW_DAYS, Stretch, bright_levels, neighbour_levels, stretches
+from cyclogrid.quality.scale import (
+    WINDOW_DAYS,
+    Stretch,
+    bright_levels,
+    neighbour_levels,
+    stretches,
+    telling_levels,
+)
 from cyclogrid.quality.series import LONG_STEP, Axis, block_inputs, station_series
 from cyclogrid.quality.thresholds import Thresholds
 from cyclogrid.solar import add_sun
@@ -39,13 +46,16 @@ def station_verdicts(
     summarise = functools.partial(_summarise_block, periods=rows, thresholds=thresholds)
     summary = map_stations(summarise, inputs).compute()
 
-    levels = summary.level.values
+    levels = telling_levels(summary.level.values, summary.cloudless.values)
     around = neighbour_levels(levels, inputs.north.values, inputs.east.values, thresholds)
+    if axis.step > LONG_STEP:
+        # Long intervals hide whether a day was cloudless, but sunshine next door tells as much.
+        levels = np.where(np.isnan(around), levels, summary.level.values)
     used, reasons = [], []
-    for level, cloudless, others, objection, notes in zip(
-        levels, summary.cloudless.values, around, summary.objection.values, summary.notes.values, strict=True
+    for level, others, objection, notes in zip(
+        levels, around, summary.objection.values, summary.notes.values, strict=True
     ):
-        parts = stretches(level, cloudless, others, thresholds, long_step=axis.step > LONG_STEP)
+        parts = stretches(level, others, thresholds)
         misscaled = any(_badly_scaled(parts, axis.middle[period], thresholds) for period in rows.values())
         scale = _scale_note(parts, axis, thresholds)
         # A sensor that reads high also breaks the limits, and its scale is then the true cause.
@@ -105,15 +115,13 @@ def _summarise_block(block: xr.Dataset, periods: Mapping[str, slice], thresholds
 
 
 def _badly_scaled(parts: list[Stretch], days: np.ndarray, thresholds: Thresholds) -> bool:
-    """Whether more of a period is out of scale than may be missing, a gross error counting for more."""
-    first, last, spoilt = days[0], days[-1] + 1, 0.0
+    """Whether the root mean square error of scale over a period is past the bounds."""
+    first, last, squares = days[0], days[-1] + 1, 0.0
     for part in parts:
         bound = thresholds.scale_high if part.ratio > 1 else thresholds.scale_low
-        excess = (part.ratio - 1) / (bound - 1)
-        overlap = min(last, part.stop * WINDOW_DAYS) - max(first, part.start * WINDOW_DAYS)
-        if excess > 1 and overlap > 0:
-            spoilt += excess**2 * overlap / (last - first)
-    return bool(spoilt > 1 - thresholds.usable_fraction)
+        overlap = max(0, min(last, part.stop * WINDOW_DAYS) - max(first, part.start * WINDOW_DAYS))
+        squares += overlap * ((part.ratio - 1) / (bound - 1)) ** 2
+    return bool(squares > last - first)
 
 
 def _scale_note(parts: list[Stretch], axis: Axis, thresholds: Thresholds) -> str:
