@@ -1,0 +1,274 @@
+"""Maps of kriged surfaces, and of the best method at each station."""
+
+import itertools
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from cyclogrid.durations import Duration
+from cyclogrid.errors import InputError, unknown_name
+from cyclogrid.kriging.grid import enclosing_bounds
+from cyclogrid.network import has_positions
+from cyclogrid.plot import selection
+from cyclogrid.plot.geography import Frame
+from cyclogrid.plot.labels import SCORE_NAMES, score_axis, shortened, subject, unit_text
+from cyclogrid.plot.panels import INK
+from cyclogrid.plot.style import MUTED, add_credit, figure_and_axes, method_colour, new_figure, plain
+
+# A leave-one-out error above this share of the stations' spread is little better than guessing their mean.
+NO_STRUCTURE = 0.9
+
+_DIVERGING = ("skill", "mbe")
+_LOWER_IS_BETTER = dict.fromkeys(["rmse", "nrmse", "mae", "nmae", "crps"], True)
+_LOWER_IS_BETTER |= dict.fromkeys(["skill", "correlation"], False)
+_MAX_CELLS_ACROSS = 500
+_ERROR = "_standard_error"
+
+
+def map(
+    maps: xr.Dataset,
+    variable: str | None = None,
+    *,
+    method: str | None = None,
+    horizon: Duration | None = None,
+    limits: tuple[float, float] | None = None,
+    standard_error: bool = True,
+    ax: Axes | None = None,
+) -> Figure:
+    """One surface from `krige` with its stations, beside its standard error.
+
+    ``variable`` is by default ``skill``, or else the first; ``method`` and ``horizon`` are by default the
+    first. ``limits`` fixes the colour scale, in the units shown. On ``ax`` the surface alone is drawn:
+    Cartopy axes keep their projection, and plain axes make way for Cartopy's.
+    """
+    name = _surface_name(maps, variable)
+    if method is not None and "method" not in maps.coords:
+        raise InputError("These maps are not by method. Leave out the method.")
+    layers = maps[[name + suffix for suffix in ("", _ERROR, "_at_station", "_loo_rmse", "_spread")]]
+    layers = selection.one(selection.one(layers, "method", method), "horizon", horizon)
+    stride = math.ceil(max(maps.sizes["latitude"], maps.sizes["longitude"]) / _MAX_CELLS_ACROSS)
+    layers = layers.thin(latitude=stride, longitude=stride).compute()
+    surface = selection.with_dims(selection.variable(layers, name), "latitude", "longitude")
+    factor, label = score_axis(surface)
+    unit = "percentage points" if factor == 100 else unit_text(surface.attrs)
+
+    longitude, latitude = layers.longitude.values, layers.latitude.values
+    bounds = longitude.min(), latitude.min(), longitude.max(), latitude.max()
+    frame = Frame(bounds, getattr(ax, "projection", None))
+    figure, axes = _map_axes(frame, ax, 2 if standard_error else 1)
+    cells = frame.project(np.stack(np.meshgrid(longitude, latitude), axis=-1))
+    values = factor * layers[f"{name}_at_station"].values
+    places = frame.project(np.column_stack([layers.station_longitude, layers.station_latitude]))
+    places, values = places[np.isfinite(values)], values[np.isfinite(values)]
+    # Buoys, or islands too small for the coastline, would leave nothing to see.
+    on_land = len(frame.land) and frame.land.contains_points(places[:200]).sum() >= len(places[:200]) / 4
+
+    def draw(ax: Any, grid: np.ndarray, levels: np.ndarray, colours: str, label: str, shown: Any) -> None:
+        filled = _fill(ax, cells, grid, levels, colours, shown)
+        if on_land:
+            filled.set(clip_path=(frame.land, ax.transData), clip_box=ax.bbox)
+        _colour_bar(ax, filled, label, frame.aspect)
+
+    diverging = name in _DIVERGING
+    levels, colours = _levels(values, limits, centred=diverging), "RdBu" if diverging else "viridis"
+    draw(axes[0], factor * surface.values, levels, colours, label, values)
+    _dots(axes[0], places, c=values, cmap=colours, norm=Normalize(levels[0], levels[-1]))
+    axes[0].set_title(plain(subject(surface)), loc="left", fontsize=10.5)
+    if len(axes) > 1:
+        error = factor * layers[name + _ERROR].values
+        label = f"Standard error ({unit})" if unit else "Standard error"
+        draw(axes[1], error, _levels(error[np.isfinite(error)], None), "Purples", label, [])
+        _dots(axes[1], places, scale=0.2, color=INK, edgecolors="white")
+
+    loo_rmse, spread = (factor * float(layers[name + suffix]) for suffix in ("_loo_rmse", "_spread"))
+    _annotate(figure, axes, surface, _verdict(loo_rmse, spread, unit, values.size, maps.sizes["station"]), ax)
+    if spread > 0 and loo_rmse > NO_STRUCTURE * spread:
+        _tag(axes[0], "Little or no spatial structure", corner="lower")
+    return figure
+
+
+def best_method_map(
+    scores: xr.Dataset | xr.DataArray,
+    *,
+    metric: str = "rmse",
+    horizon: Duration | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """The method with the best score at each station, at one horizon (by default the first)."""
+    score = selection.variable(scores, metric)
+    if score.name not in _LOWER_IS_BETTER:
+        raise unknown_name("score to rank methods by", str(score.name), _LOWER_IS_BETTER)
+    if not has_positions(score):
+        raise InputError(
+            "A map needs the stations' latitude and longitude. Give their positions (--stations)."
+        )
+    score = selection.with_dims(selection.one(score, "horizon", horizon), "method", "station").compute()
+    longitude, latitude = (np.atleast_1d(score[name].values) for name in ("longitude", "latitude"))
+    placed = np.isfinite(longitude + latitude)
+    score, longitude, latitude = score.isel(station=placed), longitude[placed], latitude[placed]
+    loss = score.values if _LOWER_IS_BETTER[str(score.name)] else -score.values
+    ranked = np.isfinite(loss).any(axis=0) & (score["used"].values if "used" in score.coords else True)
+    best = np.where(ranked, np.where(np.isfinite(loss), loss, np.inf).argmin(axis=0), -1)
+
+    west, _, east, _ = bounds = enclosing_bounds(latitude, longitude)
+    longitude = longitude + 360 * np.round(((west + east) / 2 - longitude) / 360)
+    frame = Frame(bounds, getattr(ax, "projection", None))
+    figure, (panel,) = _map_axes(frame, ax, 1, beside=2.2)
+    places = frame.project(np.column_stack([longitude, latitude]))
+    winners, counts = np.unique(best[ranked], return_counts=True)
+    # Related methods have related colours, so their shapes differ too.
+    for rank, marker in zip(np.argsort(-counts, kind="stable"), itertools.cycle("os^DvP<X>p")):
+        name = str(score["method"].values[winners[rank]])
+        style = {"color": method_colour(name), "marker": marker, "scale": 1.3, "among": len(places)}
+        _dots(
+            panel,
+            places[best == winners[rank]],
+            label=f" {plain(shortened(name))} ({counts[rank]:,})",
+            **style,
+        )
+    if not ranked.all():
+        style = {"color": "white", "scale": 0.5, "among": len(places)}
+        _dots(panel, places[~ranked], label=f" left out ({(~ranked).sum():,})", **style)
+    legend = panel.legend(
+        title="Method (stations)", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, alignment="left"
+    )
+    for handle in legend.legend_handles:
+        handle.set_sizes([45])
+    title = [f"Best method by {SCORE_NAMES[str(score.name)]}", subject(score)]
+    panel.set_title(plain(", ".join(filter(None, title))), loc="left", fontsize=10.5)
+    _annotate(figure, [panel], score, "", ax)
+    return figure
+
+
+def _surface_name(maps: xr.Dataset, variable: str | None) -> str:
+    held = maps.data_vars if isinstance(maps, xr.Dataset) else {}
+    suffixes = (_ERROR, "_at_station", "_loo_rmse", "_spread")
+    names = [str(name) for name in held if all(f"{name}{suffix}" in held for suffix in suffixes)]
+    if not names:
+        raise InputError(
+            "A map is drawn from the whole Dataset that cyclogrid.krige returns, "
+            "as in plot.map(krige(scores.skill), 'skill')."
+        )
+    if min(maps.sizes.get(dim, 0) for dim in ("latitude", "longitude")) < 2:
+        raise InputError("A map needs two or more cells each way. Select a larger area.")
+    if variable is not None and variable not in names:
+        raise unknown_name("mapped variable", variable, names)
+    return variable or ("skill" if "skill" in names else names[0])
+
+
+def _map_axes(frame: Frame, ax: Axes | None, count: int, beside: float = 0) -> tuple[Figure, list[Any]]:
+    """``count`` panels on a new figure, with inches to spare ``beside`` them; or one in the place of ``ax``."""
+    if ax is None:
+        width = min(5.8 if count == 1 or frame.aspect < 0.55 else 4.5, 5.8 / frame.aspect)
+        rows, columns = (count, 1) if frame.aspect < 0.55 else (1, count)
+        inches = (
+            columns * (max(width, 2.6) + 0.6) + beside,
+            rows * (width * frame.aspect + 1.15 - beside / 6) + 0.4,
+        )
+        figure = new_figure(inches)
+        axes = list(
+            figure.subplots(rows, columns, squeeze=False, subplot_kw={"projection": frame.projection}).flat
+        )
+    elif hasattr(ax, "projection"):
+        figure, axes = figure_and_axes(ax)[0], [ax]
+    else:
+        figure, holder = figure_and_axes(ax)[0], ax.get_figure(root=False)
+        assert holder is not None
+        place = ax.get_subplotspec()
+        add, where = (holder.add_subplot, place) if place else (holder.add_axes, ax.get_position().bounds)
+        ax.remove()
+        axes = [add(where, projection=frame.projection)]
+    for panel in axes:
+        frame.draw(panel)
+    return figure, axes
+
+
+def _levels(values: np.ndarray, limits: tuple[float, float] | None, *, centred: bool = False) -> np.ndarray:
+    """The edges of the colour bands. The most extreme of many values would leave the others one colour."""
+    if limits is not None:
+        if np.shape(limits) != (2,) or not -np.inf < limits[0] < limits[1] < np.inf:
+            raise InputError(
+                f"Cannot use {limits!r} as limits. Give the lowest and the highest value to colour."
+            )
+        return np.linspace(*limits, 21)
+    ordered = np.sort(values) if values.size else np.zeros(1)
+    low, high = ordered[ordered.size // 100], ordered[-1 - ordered.size // 100]
+    if centred:
+        low, high = np.array([-1, 1]) * max(abs(low), abs(high))
+    if high - low <= 1e-5 * abs(high):
+        low, high = low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
+    return np.array(MaxNLocator(24, steps=[1, 2, 2.5, 5, 10], symmetric=centred).tick_values(low, high))
+
+
+def _fill(ax: Any, cells: np.ndarray, grid: np.ndarray, levels: np.ndarray, colours: str, shown: Any) -> Any:
+    values = np.concatenate([grid.ravel(), shown])
+    extend = ["neither", "min", "max", "both"][(values < levels[0]).any() + 2 * (values > levels[-1]).any()]
+    # Cartopy's own method would project every contour again.
+    filled = Axes.contourf(
+        ax,
+        *cells.transpose(2, 0, 1),
+        np.ma.masked_invalid(grid),
+        levels,
+        cmap=colours,
+        norm=Normalize(levels[0], levels[-1]),
+        extend=extend,
+        transform=ax.transData,
+        zorder=1.5,
+    )
+    # Without edges, hairlines show between the bands in SVG and PDF.
+    filled.set(edgecolor="face", linewidth=0.3, in_layout=False)
+    return filled
+
+
+def _colour_bar(ax: Any, filled: Any, label: str, aspect: float) -> None:
+    ticks = MaxNLocator(7 if aspect < 1.5 else 4, steps=[1, 2, 5, 10])
+    bar = ax.figure.colorbar(filled, ax=ax, location="bottom", shrink=0.85, aspect=32, pad=0.02, ticks=ticks)
+    bar.set_label(plain(textwrap.fill(label, 60, max_lines=2)), fontsize=9.5)
+    bar.ax.tick_params(labelsize=8.5, length=2, width=0.5)
+    bar.outline.set(edgecolor=MUTED, linewidth=0.5)
+
+
+def _dots(ax: Any, places: np.ndarray, *, scale: float = 1, among: int = 0, **style: Any) -> None:
+    """Stations, which shrink as they crowd."""
+    area = float(np.clip(3000 / max(among, len(places), 1), 2.5, 34))
+    style = {"edgecolors": INK, "linewidths": area / 55 if area > 6 else 0, "zorder": 4, **style}
+    Axes.scatter(ax, *places.T, s=scale * area, transform=ax.transData, in_layout=False, **style)
+
+
+def _verdict(loo_rmse: float, spread: float, unit: str, stations: int, total: int) -> str:
+    count = f"{stations:,} stations" + (
+        f" ({total - stations:,} more have no value)" if stations < total else ""
+    )
+    if np.isnan(spread):
+        return f"{count}: too few for a surface."
+    if spread == 0:
+        return f"{count}, all with the same value."
+    errors = (
+        f"{count}. Leave-one-out RMSE {loo_rmse:.3g} {unit}".rstrip() + f", against a spread of {spread:.3g}"
+    )
+    if loo_rmse > NO_STRUCTURE * spread:
+        return f"{errors}: little or no spatial structure, so read the stations and not the surface."
+    return f"{errors} between stations."
+
+
+def _annotate(figure: Figure, axes: list[Any], data: xr.DataArray, note: str, given: Axes | None) -> None:
+    """The note stays with the axes where the figure is the user's and may hold other maps."""
+    if given is not None:
+        axes[0].set_xlabel(plain(textwrap.fill(note, 62)), fontsize=7.5, color=MUTED)
+    add_credit(figure, data.attrs, note=note if given is None else "")
+    if str(data.attrs.get("simulated")).lower() == "true":
+        for ax in axes:
+            _tag(ax, "Simulated", corner="upper")
+
+
+def _tag(ax: Any, text: str, *, corner: str) -> None:
+    height, anchor = (0.975, "top") if corner == "upper" else (0.025, "bottom")
+    box = {"facecolor": "white", "edgecolor": MUTED, "linewidth": 0.4, "alpha": 0.9, "pad": 2.5}
+    ax.text(0.025, height, text, va=anchor, transform=ax.transAxes, fontsize=8, color=INK, bbox=box, zorder=5)
