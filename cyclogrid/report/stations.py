@@ -1,0 +1,62 @@
+"""The report of a station study."""
+
+from pathlib import Path
+
+from cyclogrid.methods import METHODS
+from cyclogrid.network import QUANTITIES
+from cyclogrid.plot.labels import horizon_text, unit_text
+from cyclogrid.plot.selection import spread_horizons
+from cyclogrid.report import tables
+from cyclogrid.report.contents import Contents, user_methods
+from cyclogrid.report.explorer import explorer_data
+from cyclogrid.report.page import render
+from cyclogrid.report.pictures import MAX_DRAWN_METHODS, typical_horizon, write_figures
+from cyclogrid.report.ranking import LEVEL, leaders, ranked, reigns, weigh_evidence
+from cyclogrid.report.records import MAX_FAULTY, station_records
+
+MAX_TABULATED_HORIZONS = 24
+
+
+def write_report(contents: Contents, folder: str | Path) -> Path:
+    """Write ``report.html`` and ``figures/*.png`` into a folder, and return the page's path."""
+    folder, every = Path(folder), ranked(contents.scores.compute().sortby("horizon"))
+    scores = every.sel(horizon=spread_horizons(every.indexes["horizon"], MAX_TABULATED_HORIZONS).values)
+    tested = scores.isel(method=slice(MAX_DRAWN_METHODS))
+    evidence = weigh_evidence(scores, contents.pairwise)
+    best, own, horizon = leaders(scores, evidence), user_methods(scores), typical_horizon(scores)
+    measured = str(scores.attrs.get("variable", "value"))
+    quantity = QUANTITIES[measured].long_name if measured in QUANTITIES else measured
+    methods = scores["method"].values.tolist()
+    page = render(
+        "report.html",
+        title=f"Forecasts of {quantity}",
+        source=str(scores.attrs.get("source", "")),
+        simulated=str(scores.attrs.get("simulated", "")).lower() == "true",
+        contents=contents,
+        attrs=scores.attrs,
+        quantity=quantity,
+        unit=unit_text(scores["rmse"].attrs),
+        methods=methods,
+        tested_methods=tested["method"].values.tolist(),
+        summaries={name: METHODS[name].summary for name in methods if name in METHODS and name not in own},
+        own=own,
+        horizons=[horizon_text(lead) for lead in scores.indexes["horizon"]],
+        horizon_count=every.sizes["horizon"],
+        first_horizon=horizon,
+        leaders=best,
+        reigns=reigns(best),
+        evidence=evidence,
+        level=LEVEL,
+        means=tables.by_horizon(scores, tables.POINT_SCORES),
+        quantile_means=tables.by_horizon(scores, tables.QUANTILE_SCORES),
+        coverage=tables.by_horizon(scores.sel({"method": own}), ("availability",)) if own else {},
+        breakdown={} if contents.breakdown is None else tables.by_group(contents.breakdown, tested),
+        records=station_records(scores, contents.network),
+        max_faulty=MAX_FAULTY,
+        checked=contents.network is not None and "flags" in contents.network,
+        explorer=explorer_data(scores, contents.maps, horizon=horizon),
+        figures=write_figures(contents, every, folder / "figures"),
+    )
+    path = folder / "report.html"
+    path.write_text(page, encoding="utf-8")
+    return path

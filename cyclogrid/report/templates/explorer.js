@@ -1,0 +1,90 @@
+const data = JSON.parse(document.getElementById("explorer-data").textContent);
+const byId = (id) => document.getElementById(id);
+const stationCount = data.stations.length;
+const PAGE_ROWS = 200;
+
+function unpack(text, Type = Float32Array) {
+  return new Type(Uint8Array.from(atob(text), (character) => character.charCodeAt(0)).buffer);
+}
+
+function formatted(value, digits) {
+  if (!Number.isFinite(value)) return "–";
+  const options = { minimumFractionDigits: digits, maximumFractionDigits: digits };
+  return (Number(value.toFixed(digits)) + 0).toLocaleString("en", options).replace("-", "−");
+}
+
+for (const score of Object.values(data.scores)) score.values = unpack(score.values);
+const usable = unpack(data.usable);
+const bestMethod = unpack(data.best, Int16Array);
+
+// The position of the chosen method and horizon among all those that the page holds.
+const chosen = () => byId("method").selectedIndex * data.horizons.length + byId("horizon").selectedIndex;
+const scoreAt = (name, station) => data.scores[name].values[chosen() * stationCount + station];
+const choiceText = () =>
+  `${data.methods[byId("method").selectedIndex]}, ${data.horizons[byId("horizon").selectedIndex]} ahead`;
+
+const textColumns = (label, texts, kind = "text") =>
+  texts.some(Boolean) ? [{ label, kind, value: (station) => texts[station] }] : [];
+const columns = [
+  ...textColumns("Station", data.stations),
+  ...textColumns("Name", data.names, "text name"),
+  ...textColumns("Region", data.regions),
+  ...Object.entries(data.scores).map(([name, { heading, digits }]) => (
+    { label: heading, digits, value: (station) => scoreAt(name, station) })),
+  {
+    label: "Best here",
+    kind: "text",
+    value: (station) => data.allMethods[bestMethod[byId("horizon").selectedIndex * stationCount + station]] ?? "",
+  },
+  ...(usable.some(Number.isFinite) ? [{ label: "Usable (%)", digits: 1, value: (station) => usable[station] }] : []),
+  ...textColumns("Verdict", data.used.map((used, station) => (
+    used ? data.reasons[station] && "see remark" : "left out"))),
+];
+
+const table = byId("station-table");
+const view = { column: null, direction: 1, rows: PAGE_ROWS };
+
+function addCell(row, tag, column, text) {
+  const cell = row.appendChild(document.createElement(tag));
+  cell.className = column.kind ?? "";
+  cell.textContent = text;
+}
+
+function drawTable() {
+  const wanted = byId("find").value.trim().toLowerCase();
+  const found = [...data.stations.keys()].filter((station) =>
+    [data.stations, data.names, data.regions].some((texts) => texts[station].toLowerCase().includes(wanted)));
+  if (view.column) {
+    const keys = data.stations.map((_, station) => view.column.value(station));
+    found.sort((first, second) => compareValues(keys[first], keys[second], view.direction));
+  }
+  const rows = found.slice(0, view.rows).map((station) => {
+    const row = document.createElement("tr");
+    row.className = data.used[station] ? "" : "left-out";
+    row.title = data.reasons[station];
+    for (const column of columns) {
+      const value = column.value(station);
+      addCell(row, "td", column, column.kind ? value : formatted(value, column.digits));
+    }
+    return row;
+  });
+  table.tBodies[0].replaceChildren(...rows);
+  byId("station-caption").textContent = `Scores of ${choiceText()}.`;
+  byId("station-count").textContent = stationCount === 1 ? "" :
+    `${formatted(rows.length, 0)} of ${formatted(stationCount, 0)} stations. Press a heading to sort.`;
+  byId("more").hidden = rows.length === found.length;
+}
+
+for (const column of columns) addCell(table.tHead.rows[0], "th", column, column.label);
+makeSortable(table, (column, direction) => {
+  Object.assign(view, { column: columns[column], direction });
+  drawTable();
+});
+for (const id of ["method", "horizon"]) byId(id).addEventListener("change", drawTable);
+byId("find").addEventListener("input", drawTable);
+byId("more").addEventListener("click", () => {
+  view.rows += 5 * PAGE_ROWS;
+  drawTable();
+});
+drawTable();
+
