@@ -47,5 +47,16 @@ def station_texts(scores: xr.Dataset, name: str) -> list[str]:
     return [label if isinstance(label, str) else "" for label in scores[name].values.tolist()]
 
 
+def station_numbers(scores: xr.Dataset, name: str) -> np.ndarray:
+    """A station coordinate as numbers, NaN where it is unknown."""
+    if name not in scores.coords:
+        return np.full(scores.sizes["station"], np.nan)
+    return scores[name].values.astype(float)
+
+
 def stations_used(scores: xr.Dataset) -> np.ndarray:
-    return scores["used"].values.astype(bool) if "used" in scores.coords else np.ones(scores.sizes["station"], bool)
+    return (
+        scores["used"].values.astype(bool)
+        if "used" in scores.coords
+        else np.ones(scores.sizes["station"], bool)
+    )

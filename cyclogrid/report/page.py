@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -43,6 +44,11 @@ def embed_figure(figure: Figure, path: Path) -> Picture:
     path.parent.mkdir(parents=True, exist_ok=True)
     image.save(path, dpi=(DOTS_PER_INCH, DOTS_PER_INCH), compress_level=3)
     return embed_image(image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE))
+
+
+def packed(values: np.ndarray, dtype: str = "<f4") -> str:
+    """An array's bytes as text, which a script turns into a typed array."""
+    return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
 
 
 def number(value: float | None, digits: int = 3, *, signed: bool = False) -> str:

@@ -53,10 +53,19 @@ def _score_figures(scores: xr.Dataset) -> Iterator[tuple[str, Figure]]:
         yield "reliability", plot.reliability(scores)
 
 
-def _map_figures(contents: Contents, scores: xr.Dataset, horizon: np.timedelta64) -> Iterator[tuple[str, Figure]]:
-    if contents.maps is None:
+def _map_figures(
+    contents: Contents, scores: xr.Dataset, horizon: np.timedelta64
+) -> Iterator[tuple[str, Figure]]:
+    if (maps := contents.maps) is None:
         return
-    yield from ()
+    if (mean := f"mean_{scores.attrs.get('variable')}") in maps:
+        yield "mean_map", plot.map(maps, mean)
+    if "skill" in maps:
+        rivals = [name for name in _leading(scores, maps, 2) if name != scores.attrs.get("reference")]
+        if rivals:
+            yield "skill_map", plot.map(maps, "skill", method=rivals[0], horizon=horizon)
+    if scores.sizes["method"] > 1 and scores["skill"].notnull().any():
+        yield "best_method_map", plot.best_method_map(scores, metric="skill", horizon=horizon)
 
 
 def _breakdown_figure(
@@ -65,7 +74,9 @@ def _breakdown_figure(
     if contents.breakdown is None:
         return
     shown = contents.breakdown.sel({"method": _leading(scores, scores, LEADING_METHODS), "horizon": horizon})
-    counts = {by: network_mean(shown[f"nrmse_by_{by}"]).notnull().any("method").sum() for by in ("month", "hour")}
+    counts = {
+        by: network_mean(shown[f"nrmse_by_{by}"]).notnull().any("method").sum() for by in ("month", "hour")
+    }
     groupings = [by for by, count in counts.items() if count > 1]
     if groupings:
         figure, axes = panels(None, len(groupings), 1, size=(8.5, 0.6 + 2.6 * len(groupings)))
@@ -74,11 +85,15 @@ def _breakdown_figure(
         yield "breakdown", figure
 
 
-def _sample_figures(contents: Contents, scores: xr.Dataset, horizon: np.timedelta64) -> Iterator[tuple[str, Figure]]:
+def _sample_figures(
+    contents: Contents, scores: xr.Dataset, horizon: np.timedelta64
+) -> Iterator[tuple[str, Figure]]:
     samples = [sample for sample in (contents.sample, contents.sample_quantiles) if sample is not None]
     if contents.network is None or not samples:
         return
-    week = contents.network.sel(station=np.atleast_1d(samples[0]["station"].values), time=samples[0]["time"].values)
+    week = contents.network.sel(
+        station=np.atleast_1d(samples[0]["station"].values), time=samples[0]["time"].values
+    )
     week = week.compute()
     if contents.sample is not None:
         shown = contents.sample.sel({"method": _leading(scores, contents.sample, 2)})

@@ -72,7 +72,11 @@ def weigh_evidence(scores: xr.Dataset, pairwise: xr.Dataset | None) -> Evidence:
         return Evidence("wilcoxon", p_value, ((p_value < LEVEL) & ahead).astype(float), can_decide)
     if "station" not in pairwise.dims:
         pairwise = pairwise.expand_dims("station")
-    labels = {"method": methods, "rival": methods, **{dim: scores[dim].values for dim in ("horizon", "station")}}
+    labels = {
+        "method": methods,
+        "rival": methods,
+        **{dim: scores[dim].values for dim in ("horizon", "station")},
+    }
     tests = pairwise[["p_value", "difference"]].compute().reindex(labels).transpose(*dims, "station")
     p_value, tested = tests["p_value"].values, tests["p_value"].count("station").values
     better = ((p_value < LEVEL) & (tests["difference"].values < 0)).sum(axis=-1) / tested.clip(min=1)

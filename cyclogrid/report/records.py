@@ -9,7 +9,7 @@ from PIL import Image
 
 from cyclogrid.network import variable_name
 from cyclogrid.plot.flags import DayPicture, day_picture, palette
-from cyclogrid.report.contents import station_texts, stations_used
+from cyclogrid.report.contents import station_numbers, station_texts, stations_used
 from cyclogrid.report.page import Picture, embed_image
 
 MAX_FAULTY = 30
@@ -35,8 +35,12 @@ class Record:
 
 def station_records(scores: xr.Dataset, network: xr.Dataset | None) -> list[Record]:
     """Every station: those left out, those with a remark, then the others, each with the least usable first."""
-    used, reasons, names = stations_used(scores), station_texts(scores, "reason"), station_texts(scores, "name")
-    usable = scores["usable_fraction"].values if "usable_fraction" in scores.coords else np.full(used.size, np.nan)
+    used, reasons, names = (
+        stations_used(scores),
+        station_texts(scores, "reason"),
+        station_texts(scores, "name"),
+    )
+    usable = station_numbers(scores, "usable_fraction")
     sound = used & np.array([not reason for reason in reasons])
     order = np.lexsort((np.where(sound, 0, usable), sound, used))
     pictured = order if order.size <= MAX_PICTURES else order[: min(MAX_FAULTY, (~sound).sum())]

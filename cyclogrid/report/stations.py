@@ -2,19 +2,22 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from cyclogrid.methods import METHODS
 from cyclogrid.network import QUANTITIES
-from cyclogrid.plot.labels import horizon_text, unit_text
+from cyclogrid.plot.labels import SCORE_NAMES, horizon_text, unit_text
 from cyclogrid.plot.selection import spread_horizons
 from cyclogrid.report import tables
-from cyclogrid.report.contents import Contents, user_methods
+from cyclogrid.report.contents import Contents, stations_used, user_methods
 from cyclogrid.report.explorer import explorer_data
 from cyclogrid.report.page import render
 from cyclogrid.report.pictures import MAX_DRAWN_METHODS, typical_horizon, write_figures
 from cyclogrid.report.ranking import LEVEL, leaders, ranked, reigns, weigh_evidence
-from cyclogrid.report.records import MAX_FAULTY, station_records
+from cyclogrid.report.records import station_records
 
 MAX_TABULATED_HORIZONS = 24
+OPEN_RECORDS = 8
 
 
 def write_report(contents: Contents, folder: str | Path) -> Path:
@@ -52,8 +55,11 @@ def write_report(contents: Contents, folder: str | Path) -> Path:
         coverage=tables.by_horizon(scores.sel({"method": own}), ("availability",)) if own else {},
         breakdown={} if contents.breakdown is None else tables.by_group(contents.breakdown, tested),
         records=station_records(scores, contents.network),
-        max_faulty=MAX_FAULTY,
-        checked=contents.network is not None and "flags" in contents.network,
+        open_records=OPEN_RECORDS,
+        used_count=int(stations_used(scores).sum()),
+        reference=scores.attrs.get("reference"),
+        score_names=SCORE_NAMES,
+        rmse_digits=tables.decimals(np.array([leader.rmse for leader in best])),
         explorer=explorer_data(scores, contents.maps, horizon=horizon),
         figures=write_figures(contents, every, folder / "figures"),
     )

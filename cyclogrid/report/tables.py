@@ -47,7 +47,9 @@ def by_group(breakdown: xr.Dataset, scores: xr.Dataset) -> dict[tuple[str, str, 
             mean = network_mean(variable(breakdown, f"{name}_by_{by}")).assign_attrs(scores.attrs)
             mean = scored_groups(mean, by).transpose("horizon", "method", by)
             if mean.size:
-                grids |= {(by, name, row): _grid(part, group_names(mean, by)) for row, part in enumerate(mean)}
+                grids |= {
+                    (by, name, row): _grid(part, group_names(mean, by)) for row, part in enumerate(mean)
+                }
     return grids
 
 

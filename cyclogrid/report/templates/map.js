@@ -75,7 +75,7 @@ function trust(error, spread) {
   if (spread < 1e-6) return "The score is the same at every station.";
   const figures = `Its leave-one-out error is ${formatted(error, 2)} points, and the stations' standard
     deviation is ${formatted(spread, 2)}.`;
-  return error < 0.95 * spread
+  return error < atlas.noStructure * spread
     ? `The surface says more than the network's mean. ${figures}`
     : `There is little or no spatial structure: trust the dots, not the surface. ${figures}`;
 }
