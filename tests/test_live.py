@@ -33,7 +33,9 @@ def test_files_that_end_at_the_issue_time_give_the_backtests_forecast(model, net
 
 def test_positions_come_from_the_model_if_the_data_have_none(model, network):
     bare = network[["ghi"]].reset_coords(drop=True)
-    xr.testing.assert_allclose(cg.forecast_ahead(model, bare, at=NOON), cg.forecast_ahead(model, network, at=NOON))
+    xr.testing.assert_allclose(
+        cg.forecast_ahead(model, bare, at=NOON), cg.forecast_ahead(model, network, at=NOON)
+    )
 
 
 @pytest.mark.parametrize("at", ["2023-06-20T12:40", "2023-06-20T14:00+02:00", "2023-06-20 12:00Z"])
@@ -42,7 +44,9 @@ def test_the_issue_time_is_the_last_complete_interval_in_utc(model, network, at)
 
 
 def test_blank_rows_at_the_end_do_not_count_as_data(model, network):
-    padded = network.assign(ghi=network.ghi.where((network.time <= np.datetime64(NOON)) | (network.zenith > 90)))
+    padded = network.assign(
+        ghi=network.ghi.where((network.time <= np.datetime64(NOON)) | (network.zenith > 90))
+    )
     assert cg.forecast_ahead(model, padded).issue_time == np.datetime64(NOON)
 
 

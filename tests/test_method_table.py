@@ -17,7 +17,9 @@ def network(request, make_network):
     network.ghi[1, ISSUE - 3 : ISSUE + 2] = np.nan
     if request.param == "irradiance":
         return network
-    return (network[["ghi"]] / 100 + np.random.default_rng(0).random(network.ghi.shape)).rename(ghi="wind_speed")
+    return (network[["ghi"]] / 100 + np.random.default_rng(0).random(network.ghi.shape)).rename(
+        ghi="wind_speed"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +44,9 @@ def test_no_forecast_sees_the_future(model, futures, method, predict):
     before, after = (predict(model.sel(method=[method]), data).values[0] for data in futures)
     assert np.isfinite(before).all()
     for lead, lag in enumerate(HORIZONS.values()):
-        np.testing.assert_array_equal(before[lead, ..., : ISSUE + lag + 1], after[lead, ..., : ISSUE + lag + 1])
+        np.testing.assert_array_equal(
+            before[lead, ..., : ISSUE + lag + 1], after[lead, ..., : ISSUE + lag + 1]
+        )
     assert method in ("climatology", "ch_peen") or not np.array_equal(before, after)
 
 
@@ -68,7 +72,12 @@ def test_a_bad_station_gets_nan_and_a_reason_and_the_others_finish(make_network)
     assert scores.rmse.isel(station=slice(3)).isnull().all()
     assert scores[["rmse", "crps"]].isel(station=slice(3, None)).notnull().all().to_array().all()
     meanings = model.status.flag_meanings.split()
-    assert [meanings[code] for code in model.status.values[:4]] == ["no_data", "all_zero", "too_short", "fitted"]
+    assert [meanings[code] for code in model.status.values[:4]] == [
+        "no_data",
+        "all_zero",
+        "too_short",
+        "fitted",
+    ]
 
 
 @pytest.mark.parametrize("chunk", [1, 3])

@@ -42,9 +42,11 @@ def test_the_time_unit_does_not_matter(make_network, unit):
 def test_a_weekly_phase_follows_the_local_clock_through_summer_time():
     times = pd.date_range("2023-02-01", "2023-05-01", freq="1h")
     starts = (times - pd.Timedelta("1h")).tz_localize("UTC").tz_convert("America/New_York")
-    load = [100.0 * starts.dayofweek + starts.hour]
+    load = [100.0 * starts.day_of_week + starts.hour]
     network = xr.Dataset(
-        {"load": (("station", "time"), load)}, {"station": ["A"], "time": times}, {"clock": "America/New_York"}
+        {"load": (("station", "time"), load)},
+        {"station": ["A"], "time": times},
+        {"clock": "America/New_York"},
     )
     statistics = cg.phase_statistics(network, period="7D")
     assert statistics.sizes["phase"] == 168

@@ -15,7 +15,9 @@ def network(make_network):
 
 @pytest.fixture(scope="module")
 def model(network):
-    return cg.fit(network.sel(time=slice("2023-05-20")), methods="cliper,blend", horizons="1h,3h", quantiles=True)
+    return cg.fit(
+        network.sel(time=slice("2023-05-20")), methods="cliper,blend", horizons="1h,3h", quantiles=True
+    )
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +46,9 @@ def test_scores_agree_with_the_scores_package(model, network, held_out):
 
 
 def test_quantile_scores_agree_with_the_scores_package(model, network, held_out):
-    quantiles = cg.forecast_quantiles(model, network).sel(time=held_out.time).sel(method="blend", horizon="3h")
+    quantiles = (
+        cg.forecast_quantiles(model, network).sel(time=held_out.time).sel(method="blend", horizon="3h")
+    )
     ours, observed = cg.score_quantiles(quantiles, held_out), held_out.ghi.where(held_out.zenith < 85)
     pinball = [
         peer.continuous.quantile_score(quantiles.sel(quantile=level), observed, level, reduce_dims=["time"])
@@ -55,7 +59,9 @@ def test_quantile_scores_agree_with_the_scores_package(model, network, held_out)
     lower, upper = (quantiles.sel(quantile=level, drop=True) for level in (0.1, 0.9))
     inside = ((lower <= observed) & (observed <= upper)).sum("time") / observed.count("time")
     np.testing.assert_allclose(ours.coverage_80, inside)
-    np.testing.assert_allclose(ours.width_80, (upper - lower).where(observed.notnull()).mean("time"), rtol=1e-4)
+    np.testing.assert_allclose(
+        ours.width_80, (upper - lower).where(observed.notnull()).mean("time"), rtol=1e-4
+    )
 
 
 def test_the_backtest_equals_scoring_the_forecasts_and_both_stay_lazy(model, network, held_out):
@@ -71,7 +77,9 @@ def test_scores_by_month_equal_scoring_that_month_alone(model, network, held_out
     by_month, by_season = (cg.score(forecast, held_out, by=name) for name in ("month", "season"))
     xr.testing.assert_allclose(by_month.sel(month=6, drop=True), june)
     assert by_season.rmse.sel(season="DJF").isnull().all()
-    np.testing.assert_allclose(cg.backtest(model, network, breakdown=True).skill_by_month, by_month.skill, atol=1e-6)
+    np.testing.assert_allclose(
+        cg.backtest(model, network, breakdown=True).skill_by_month, by_month.skill, atol=1e-6
+    )
 
 
 def test_scores_by_hour_count_each_sample_once_and_none_at_night(model, network, held_out):

@@ -30,14 +30,15 @@ OWN_TERMS = (
     *("constant", "present", "anomaly", "anomaly_1_step_ago", "anomaly_2_steps_ago", "last_change_size"),
     *(f"mean_{hours}h" for hours in _MEAN_HOURS),
     *(f"above_{level}" for level in _HINGES),
-    *("previous_dip", "mean_2h_dip"),
+    *("previous_dip", "mean_2h_dip", "deepening_dip", "outlying_anomaly"),
     *(f"variability_{span}" for span in _VARIABILITY_HOURS),
-    *("issue_mean", "issue_yesterday", "issue_20_days", "issue_ceiling"),
+    *("issue_mean", "issue_scale", "issue_yesterday", "issue_20_days", "issue_ceiling"),
     *("target_mean", "target_yesterday", "target_3_days", "target_20_days", "target_ceiling"),
     *("around_target_yesterday", "target_last_cycle", "target_scale", "annual_sine", "annual_cosine"),
     *_products("anomaly", "last_change_size", "mean_2h", "mean_720h", "variability_2h", "variability_240h"),
     *_products("anomaly", "target_mean", "target_ceiling", "target_scale", "annual_sine", "annual_cosine"),
-    *_products("variability_30min", "above_0.6", "above_1.0", "mean_24h"),
+    *_products("variability_30min", "anomaly", "above_0.6", "above_1.0", "mean_2h", "mean_24h"),
+    *_products("mean_2h", "present"),
     *_products("variability_24h", "above_1.0"),
     *_products("mean_6h", "target_mean", "target_20_days"),
 )
@@ -98,13 +99,16 @@ class _Station:
         previous, earlier = delay(self.anomaly, [1, 2], fill=0)
         paired = self.weight * delay(self.present, [1], fill=0)[0]
         change = abs(self.anomaly - previous) * (paired > 0)
+        previous_dip = np.minimum(previous + 0.2, 0)
         series = {
             "present": self.present,
             "anomaly": self.anomaly,
             "anomaly_1_step_ago": previous,
             "anomaly_2_steps_ago": earlier,
             "last_change_size": change,
-            "previous_dip": np.minimum(previous + 0.2, 0),
+            "previous_dip": previous_dip,
+            "deepening_dip": previous_dip * np.minimum(self.anomaly - previous, 0) * self.present,
+            "outlying_anomaly": self.anomaly * abs(self.anomaly - self.means[2]),
             "mean_2h_dip": np.minimum(self.means[2] + 0.25, 0),
             **{f"mean_{hours}h": mean for hours, mean in self.means.items()},
             **{f"above_{level}": np.maximum(self.index - level, 0) for level in _HINGES},
@@ -143,7 +147,7 @@ class _Station:
             "annual_cosine": np.cos(angle),
         }
         sources = {name: Source(values, cycle=0) for name, values in at_target.items()}
-        return {**sources, "issue_mean": Source(self.mean * self.present)}
+        return {**sources, "issue_mean": Source(self.mean * self.present), "issue_scale": Source(self.scale)}
 
     def neighbours(self) -> dict[str, Source]:
         means = self.block.inputs["neighbours"].values[self.row]
