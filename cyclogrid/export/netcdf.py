@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +12,8 @@ import numpy as np
 import xarray as xr
 from dask.array.core import slices_from_chunks
 from dask.delayed import delayed
+
+from cyclogrid.blocks import active_client
 
 _CHUNK_VALUES = 65_536
 _BLOCKS_IN_FLIGHT = 2
@@ -124,7 +125,7 @@ def _blocks(dataset: xr.Dataset) -> list[tuple[Place, Any]]:
 
 def _stream(blocks: list[tuple[Place, Any]], write: Callable[[Place, np.ndarray], None]) -> None:
     """Compute all blocks in one pass, so that shared steps run once, and write each as it is ready."""
-    client = _active_client()
+    client = active_client()
     if client is None:
         tasks = [delayed(functools.partial(write, place), pure=False)(block) for place, block in blocks]
         dask.compute(*tasks, scheduler="threads", optimize_graph=False)
@@ -158,9 +159,3 @@ def _hand_over(queue_name: str, block: np.ndarray) -> np.ndarray:
     with suppress(TimeoutError):
         Queue(queue_name).get(timeout=_LONGEST_WAIT_SECONDS)
     return block
-
-
-def _active_client() -> Any:
-    distributed = sys.modules.get("distributed")
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    return client if distributed and isinstance(client, distributed.Client) else None

@@ -10,7 +10,7 @@ from cyclogrid.errors import InputError
 MAX_CELLS = 4_000_000
 MAX_VALUES = 100_000_000
 _ROUND_STEPS = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
-_MARGIN = 0.07
+_MARGIN = 0.11
 
 Bounds = tuple[float, float, float, float]
 
@@ -26,8 +26,9 @@ def enclosing_bounds(latitude: np.ndarray, longitude: np.ndarray) -> Bounds:
     west, width = float(ordered[gaps.argmax()]), float(360 - gaps.max())
     south, north = float(latitude.min()), float(latitude.max())
     # A single place, or a line of places, still gets a map with some breadth.
-    longest = max(width, north - south) or 10.0
-    across = max(_MARGIN * longest, (longest / 3 - width) / 2)
+    narrowing = max(math.cos(math.radians((south + north) / 2)), 0.01)
+    longest = max(width * narrowing, north - south) or 10.0
+    across = max(_MARGIN * longest, (longest / 3 - width * narrowing) / 2) / narrowing
     along = max(_MARGIN * longest, (longest / 3 - (north - south)) / 2)
     west, east = (-180, 180) if width + 2 * across > 330 else (west - across, west + width + across)
     turn = 360 if west < -180 else 0
@@ -69,8 +70,8 @@ def grid_axes(
         allowed = min(MAX_CELLS, MAX_VALUES / surfaces)
         fitting = max(usual, _round_up(1.1 * step * math.sqrt(min(cells, 1e300) / allowed)))
         raise InputError(
-            f"A grid step of {step:g}° makes {surfaces:,} map(s) of {rows:,.0f} × {columns:,.0f} cells, and the "
-            f"limits are {MAX_CELLS:,} cells in one map and {MAX_VALUES:,} in all. "
+            f"A grid step of {step:g}° makes {surfaces:,} map(s) of {rows:,.0f} × {columns:,.0f} cells, "
+            f"and the limits are {MAX_CELLS:,} cells in one map and {MAX_VALUES:,} in all. "
             f"Use a step such as {fitting:g} (--grid-step), or fewer maps."
         )
     return (south + step * np.arange(rows)).round(10), (west + step * np.arange(columns)).round(10)

@@ -31,6 +31,7 @@ def empty_maps(stations: xr.Dataset, latitude: np.ndarray, longitude: np.ndarray
             "latitude": ("latitude", latitude, {**COORDINATE_ATTRS["latitude"], "axis": "Y"}),
             "longitude": ("longitude", longitude, {**COORDINATE_ATTRS["longitude"], "axis": "X"}),
             "station": stations.station.values,
+            "used": ("station", stations["used"].values, {"long_name": "whether the station is used"}),
             "station_latitude": ("station", stations.latitude.values, COORDINATE_ATTRS["latitude"]),
             "station_longitude": (
                 "station",
@@ -63,7 +64,9 @@ def layers(
     model, range_km, nugget_share = (
         np.array(field)[results["variogram"]] for field in zip(*shapes, strict=True)
     )
-    present = np.isfinite(array.values)
+    used = maps["used"].values
+    present = np.isfinite(array.values) & used
+    missing = used & ~present
     sill = results["sill"]
     described = {
         "": (results["estimate"], grid, subject, units),
@@ -76,8 +79,8 @@ def layers(
             f"{subject} at the station",
             units,
         ),
-        "_station_count": (present.sum(axis=-1, dtype=np.int32), (), "stations with a value", "1"),
-        "_missing_count": ((~present).sum(axis=-1, dtype=np.int32), (), "stations without a value", "1"),
+        "_station_count": (present.sum(axis=-1, dtype=np.int32), (), "used stations with a value", "1"),
+        "_missing_count": (missing.sum(axis=-1, dtype=np.int32), (), "used stations without a value", "1"),
         "_variogram_model": (model, region, "variogram model", None),
         "_variogram_range": (range_km, region, "variogram range", "km"),
         "_variogram_partial_sill": (sill * (1 - nugget_share), region, "variogram partial sill", squared),

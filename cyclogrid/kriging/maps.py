@@ -52,7 +52,8 @@ def krige(
     """
     _check_positive(grid_step, "grid step", "degrees, such as 0.1 (--grid-step)")
     _check_positive(max_distance, "largest distance from a station", "kilometres, such as 100")
-    stations = _mapped_stations(values)
+    placed = _placed_stations(values)
+    stations = placed.isel(station=placed["used"].values)
     points = unit_vectors(stations.latitude.values, stations.longitude.values)
     first, place = merge_places(points)
     if first.size < MIN_SITES:
@@ -82,18 +83,18 @@ def krige(
         max_distance_km=max_distance or max(1.5 * spacing, 2 * cell_km),
     )
 
-    stations = stations.compute()
-    results = krige_surfaces(_at_places(stations, place), layout)
+    placed = placed.compute()
+    results = krige_surfaces(_at_places(placed.isel(station=placed["used"].values), place), layout)
     if np.isnan(results["spread"]).all():
         raise InputError(
             f"A map needs values at {MIN_SITES} or more positions, and the others are missing (NaN). "
             "Check why the stations have no value, or go without maps (--no-maps)."
         )
     labels = {name: coord.variable for name, coord in stations.coords.items() if "station" not in coord.dims}
-    maps = empty_maps(stations, latitude, longitude).assign_coords(labels)
+    maps = empty_maps(placed, latitude, longitude).assign_coords(labels)
     if regions is not None:
         maps = maps.assign_coords(region=names)
-    for array, end, count in zip(stations.data_vars.values(), np.cumsum(counts), counts, strict=True):
+    for array, end, count in zip(placed.data_vars.values(), np.cumsum(counts), counts, strict=True):
         own = {key: result[end - count : end] for key, result in results.items()}
         maps = maps.assign(layers(array, own, layout.variograms, maps))
     holders = [*stations.data_vars.values(), stations]
@@ -106,8 +107,8 @@ def _check_positive(value: object, role: str, advice: str) -> None:
         raise InputError(f"Cannot use {value!r} as the {role}. Give a positive number of {advice}.")
 
 
-def _mapped_stations(values: xr.DataArray | xr.Dataset) -> xr.Dataset:
-    """The numeric variables, with ``station`` last, at the stations that are used and have a position."""
+def _placed_stations(values: xr.DataArray | xr.Dataset) -> xr.Dataset:
+    """The numeric variables, with ``station`` last, at the stations that have a position."""
     if isinstance(values, xr.DataArray):
         values = values.to_dataset(name=values.name or "value")
     if not isinstance(values, xr.Dataset) or "station" not in values.dims:
@@ -121,14 +122,14 @@ def _mapped_stations(values: xr.DataArray | xr.Dataset) -> xr.Dataset:
     names = [
         name
         for name, array in values.data_vars.items()
-        if "station" in array.dims and array.dtype.kind in "fiu" and array.size
+        if "station" in array.dims and array.dtype.kind in "fiu" and array.size and name != "used"
     ]
     if not names:
         raise InputError("There are no numbers along the station dimension to map. Check the selection.")
-    kept = np.isfinite(values.latitude.values) & np.isfinite(values.longitude.values)
-    if "used" in values.variables:
-        kept &= values["used"].values.astype(bool)
-    stations = values[names].isel(station=kept).transpose(..., "station")
+    used = values["used"].values.astype(bool) if "used" in values.variables else True
+    stations = values[names].assign_coords(used=("station", np.full(values.sizes["station"], used)))
+    placed = np.isfinite(values.latitude.values) & np.isfinite(values.longitude.values)
+    stations = stations.isel(station=placed).transpose(..., "station")
     if (outside := np.abs(stations.latitude.values) > 90).any():
         raise InputError(
             f"Station {stations.station.values[outside][0]} has a latitude beyond 90°. "

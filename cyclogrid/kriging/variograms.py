@@ -12,8 +12,9 @@ import numpy as np
 from cyclogrid.errors import InputError, unknown_name
 
 MODELS = ("exponential", "spherical", "gaussian")
-_RANGE_COUNT = 5
-_NUGGET_SHARES = (0.02, 0.1, 0.25, 0.5)
+# Few candidates: among many, the least leave-one-out error is more often luck.
+_RANGE_COUNT = 3
+_NUGGET_SHARES = (0.01, 0.05, 0.2, 0.5)
 
 
 class Variogram(NamedTuple):
@@ -56,8 +57,8 @@ def _known(model: object) -> str:
 
 def _fixed(given: Mapping[str, Any]) -> Variogram:
     problem = InputError(
-        f"Cannot use {dict(given)!r} as a variogram. Give its model, a positive range in km and partial_sill, "
-        "and a nugget, such as {'model': 'spherical', 'range': 300, 'partial_sill': 4, 'nugget': 1}."
+        f"Cannot use {dict(given)!r} as a variogram. Give its model, range (km), partial_sill and nugget, "
+        "such as {'model': 'spherical', 'range': 300, 'partial_sill': 4, 'nugget': 1}."
     )
     if set(given) != {"model", "range", "partial_sill", "nugget"}:
         raise problem

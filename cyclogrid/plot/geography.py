@@ -42,6 +42,8 @@ def outlines(bounds: Bounds) -> Outlines:
     detail = "i" if span < 45 else "l" if span < 250 else "c"
     land = _shapes("gshhs", detail, _LAND_LEVELS, bounds, smallest=span / 600)
     lakes = _shapes("gshhs", detail, (_LAKE_LEVEL,), bounds, smallest=span / 40)
+    # Only the largest lakes are kept, since a winding reservoir looks like a scratch on the surface.
+    lakes = [ring for ring in lakes if abs(np.trapezoid(*ring.T)) > min(1, (span / 15) ** 2)]
     borders, states = (_shapes(name, detail, (-1,), bounds) for name in ("countries", "states"))
     return Outlines(
         land=[_ring_within(ring, bounds) for ring in land],
@@ -55,23 +57,21 @@ def outlines(bounds: Bounds) -> Outlines:
 class Frame:
     """A projection and a rectangle in it, with the ground projected once for all panels."""
 
-    def __init__(self, bounds: Bounds, projection: Any = None) -> None:
+    def __init__(self, bounds: Bounds, stations: np.ndarray, projection: Any = None) -> None:
         from cartopy import crs
 
         west, south, east, north = bounds
         self._middle = (west + east) / 2
         self._world = max(east - west, north - south) > _WORLD_SPAN
-        polar = south > 45 or north < -45
+        self._polar = south > 45 or north < -45
         # Both projections keep areas true, and the first keeps shapes nearly so across a continent.
         if projection is None and not self._world:
             projection = crs.LambertAzimuthalEqualArea(self._middle, (south + north) / 2)
-        elif projection is None and polar:
+        elif projection is None and self._polar:
             projection = crs.LambertAzimuthalEqualArea(self._middle, 90 if north > 0 else -90)
         self.projection = projection or crs.EqualEarth(self._middle)
         self._degrees = self.projection.as_geodetic()
-        lattice = self.project(_lattice(bounds))
-        lattice = lattice[np.isfinite(lattice).all(axis=1)]
-        self._low, self._high = lattice.min(axis=0), lattice.max(axis=0)
+        self._low, self._high = self._rectangle(bounds, stations)
         self._visible = self._visible_bounds()
         self._ground = {
             name: self._project_each(shapes) for name, shapes in outlines(self._visible)._asdict().items()
@@ -103,6 +103,21 @@ class Frame:
             layer.set(transform=ax.transData, in_layout=False)
             ax.add_collection(layer, autolim=False)
 
+    def _rectangle(self, bounds: Bounds, stations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Projected bounds are curved. Their edges are trimmed off where no station and little else goes."""
+        lattice = self.project(_lattice(bounds))
+        finite = lattice[np.isfinite(lattice).all(axis=-1)]
+        low, high = finite.min(axis=0), finite.max(axis=0)
+        inner_low = np.array([lattice[:, 0, 0].max(), lattice[0, :, 1].max()])
+        inner_high = np.array([lattice[:, -1, 0].min(), lattice[-1, :, 1].min()])
+        if self._world or not (inner_high - inner_low > 0.6 * (high - low)).all():
+            return low, high
+        places, margin = self.project(stations), 0.05 * (high - low).max()
+        return (
+            np.vstack([inner_low, places - margin]).min(axis=0).clip(low),
+            np.vstack([inner_high, places + margin]).max(axis=0).clip(max=high),
+        )
+
     def _project_each(self, shapes: list[np.ndarray]) -> list[np.ndarray]:
         if not shapes:
             return []
@@ -111,7 +126,7 @@ class Frame:
 
     def _visible_bounds(self) -> Bounds:
         """The rectangle's corners reach beyond the bounds that it was made for."""
-        x, y = _lattice((*self._low, *self._high)).T
+        x, y = _lattice((*self._low, *self._high)).reshape(-1, 2).T
         longitude, latitude = self._degrees.transform_points(self.projection, x, y)[:, :2].T
         if not np.isfinite(latitude).all():
             return self._middle - 180, -90, self._middle + 180, 90
@@ -128,7 +143,7 @@ class Frame:
         collections = []
         for along, (axis, sides) in enumerate([(ax.xaxis, "EW"), (ax.yaxis, "NS")]):
             across = 1 - along
-            count = int(np.clip(7 * self.aspect ** (0.7 if along else -0.3), 4, 8))
+            count = int(np.clip(9 * self.aspect ** (0.7 if along else -0.6), 4, 10))
             steps = [1, 2, 3, 5, 6, 10] if np.ptp(limits[along]) > 100 else [1, 2, 5, 10]
             levels = np.array(MaxNLocator(count, steps=steps).tick_values(*limits[along]))
             levels = levels[(levels >= limits[along, 0]) & (levels <= limits[along, 1])]
@@ -138,10 +153,8 @@ class Frame:
             for level, line in zip(levels, lines, strict=True):
                 gap = line[:, across] - self._low[across]
                 # On a world map, lines end at the globe's outline before they reach the frame.
-                meets = gap.min() <= 0 or (
-                    self._world and gap.argmin() == 0 and np.ptp(lines[..., along][:, 0])
-                )
                 start = gap.argmin()
+                meets = gap[start] <= 0 or (self._world and start == 0 and not self._polar)
                 position = np.interp(0, gap[start:], line[start:, along])
                 if meets and self._low[along] <= position <= self._high[along]:
                     ticks[position] = _degrees_text(level, sides)
@@ -164,9 +177,7 @@ def _degrees_text(angle: float, sides: str) -> str:
 
 def _lattice(bounds: tuple[float, ...]) -> np.ndarray:
     left, bottom, right, top = bounds
-    return np.stack(np.meshgrid(np.linspace(left, right, 41), np.linspace(bottom, top, 41)), -1).reshape(
-        -1, 2
-    )
+    return np.stack(np.meshgrid(np.linspace(left, right, 41), np.linspace(bottom, top, 41)), -1)
 
 
 def _filled(rings: list[np.ndarray]) -> Path:

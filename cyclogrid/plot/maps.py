@@ -30,6 +30,7 @@ _LOWER_IS_BETTER = dict.fromkeys(["rmse", "nrmse", "mae", "nmae", "crps"], True)
 _LOWER_IS_BETTER |= dict.fromkeys(["skill", "correlation"], False)
 _MAX_CELLS_ACROSS = 500
 _ERROR = "_standard_error"
+_LEFT_OUT: dict[str, Any] = {"marker": "x", "color": INK, "edgecolors": None, "linewidths": 0.9, "scale": 0.6}
 
 
 def map(
@@ -61,12 +62,14 @@ def map(
 
     longitude, latitude = layers.longitude.values, layers.latitude.values
     bounds = longitude.min(), latitude.min(), longitude.max(), latitude.max()
-    frame = Frame(bounds, getattr(ax, "projection", None))
-    figure, axes = _map_axes(frame, ax, 2 if standard_error else 1)
-    cells = frame.project(np.stack(np.meshgrid(longitude, latitude), axis=-1))
+    stations = np.column_stack([layers.station_longitude, layers.station_latitude])
     values = factor * layers[f"{name}_at_station"].values
-    places = frame.project(np.column_stack([layers.station_longitude, layers.station_latitude]))
-    places, values = places[np.isfinite(values)], values[np.isfinite(values)]
+    present = np.isfinite(values)
+    loo_rmse, spread = (factor * float(layers[name + suffix]) for suffix in ("_loo_rmse", "_spread"))
+    frame = Frame(bounds, stations[layers["used"].values], getattr(ax, "projection", None))
+    figure, axes = _map_axes(frame, ax, 2 if standard_error and spread > 0 else 1)
+    cells = frame.project(np.stack(np.meshgrid(longitude, latitude), axis=-1))
+    places, values = frame.project(stations[present]), values[present]
     # Buoys, or islands too small for the coastline, would leave nothing to see.
     on_land = len(frame.land) and frame.land.contains_points(places[:200]).sum() >= len(places[:200]) / 4
 
@@ -80,6 +83,7 @@ def map(
     levels, colours = _levels(values, limits, centred=diverging), "RdBu" if diverging else "viridis"
     draw(axes[0], factor * surface.values, levels, colours, label, values)
     _dots(axes[0], places, c=values, cmap=colours, norm=Normalize(levels[0], levels[-1]))
+    _dots(axes[0], frame.project(stations[~present]), among=len(places), **_LEFT_OUT)
     axes[0].set_title(plain(subject(surface)), loc="left", fontsize=10.5)
     if len(axes) > 1:
         error = factor * layers[name + _ERROR].values
@@ -87,8 +91,7 @@ def map(
         draw(axes[1], error, _levels(error[np.isfinite(error)], None), "Purples", label, [])
         _dots(axes[1], places, scale=0.2, color=INK, edgecolors="white")
 
-    loo_rmse, spread = (factor * float(layers[name + suffix]) for suffix in ("_loo_rmse", "_spread"))
-    _annotate(figure, axes, surface, _verdict(loo_rmse, spread, unit, values.size, maps.sizes["station"]), ax)
+    _annotate(figure, axes, surface, _verdict(loo_rmse, spread, unit, present, layers["used"].values), ax)
     if spread > 0 and loo_rmse > NO_STRUCTURE * spread:
         _tag(axes[0], "Little or no spatial structure", corner="lower")
     return figure
@@ -119,9 +122,10 @@ def best_method_map(
 
     west, _, east, _ = bounds = enclosing_bounds(latitude, longitude)
     longitude = longitude + 360 * np.round(((west + east) / 2 - longitude) / 360)
-    frame = Frame(bounds, getattr(ax, "projection", None))
+    stations = np.column_stack([longitude, latitude])
+    frame = Frame(bounds, stations, getattr(ax, "projection", None))
     figure, (panel,) = _map_axes(frame, ax, 1, beside=2.2)
-    places = frame.project(np.column_stack([longitude, latitude]))
+    places = frame.project(stations)
     winners, counts = np.unique(best[ranked], return_counts=True)
     # Related methods have related colours, so their shapes differ too.
     for rank, marker in zip(np.argsort(-counts, kind="stable"), itertools.cycle("os^DvP<X>p")):
@@ -134,8 +138,9 @@ def best_method_map(
             **style,
         )
     if not ranked.all():
-        style = {"color": "white", "scale": 0.5, "among": len(places)}
-        _dots(panel, places[~ranked], label=f" left out ({(~ranked).sum():,})", **style)
+        _dots(
+            panel, places[~ranked], label=f" left out ({(~ranked).sum():,})", among=len(places), **_LEFT_OUT
+        )
     legend = panel.legend(
         title="Method (stations)", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, alignment="left"
     )
@@ -164,15 +169,17 @@ def _surface_name(maps: xr.Dataset, variable: str | None) -> str:
 
 
 def _map_axes(frame: Frame, ax: Axes | None, count: int, beside: float = 0) -> tuple[Figure, list[Any]]:
-    """``count`` panels on a new figure, with inches to spare ``beside`` them; or one in the place of ``ax``."""
+    """``count`` panels on a new figure, with inches to spare ``beside`` them; or one in place of ``ax``."""
     if ax is None:
         width = min(5.8 if count == 1 or frame.aspect < 0.55 else 4.5, 5.8 / frame.aspect)
         rows, columns = (count, 1) if frame.aspect < 0.55 else (1, count)
         inches = (
             columns * (max(width, 2.6) + 0.6) + beside,
-            rows * (width * frame.aspect + 1.15 - beside / 6) + 0.4,
+            rows * (width * frame.aspect + 1.15 - beside / 4) + 0.65,
         )
         figure = new_figure(inches)
+        # The constrained layout pushes the labels of axes with a fixed shape off the page.
+        figure.set_layout_engine("compressed", w_pad=0.08, h_pad=0.06)
         axes = list(
             figure.subplots(rows, columns, squeeze=False, subplot_kw={"projection": frame.projection}).flat
         )
@@ -198,12 +205,13 @@ def _levels(values: np.ndarray, limits: tuple[float, float] | None, *, centred: 
                 f"Cannot use {limits!r} as limits. Give the lowest and the highest value to colour."
             )
         return np.linspace(*limits, 21)
-    ordered = np.sort(values) if values.size else np.zeros(1)
+    ordered = np.sort(values).astype(float) if values.size else np.zeros(1)
     low, high = ordered[ordered.size // 100], ordered[-1 - ordered.size // 100]
     if centred:
         low, high = np.array([-1, 1]) * max(abs(low), abs(high))
     if high - low <= 1e-5 * abs(high):
-        low, high = low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
+        # An odd number of bands puts the one value in the middle of the middle band.
+        return low + (abs(low) / 10 or 1) * np.linspace(-1, 1, 22)
     return np.array(MaxNLocator(24, steps=[1, 2, 2.5, 5, 10], symmetric=centred).tick_values(low, high))
 
 
@@ -228,7 +236,9 @@ def _fill(ax: Any, cells: np.ndarray, grid: np.ndarray, levels: np.ndarray, colo
 
 
 def _colour_bar(ax: Any, filled: Any, label: str, aspect: float) -> None:
-    ticks = MaxNLocator(7 if aspect < 1.5 else 4, steps=[1, 2, 5, 10])
+    low, high = filled.levels[[0, -1]]
+    ticks = np.array(MaxNLocator(7 if aspect < 1.5 else 4, steps=[1, 2, 5, 10]).tick_values(low, high))
+    ticks = ticks[abs(ticks - ticks.clip(low, high)) < 1e-6 * (high - low)]
     bar = ax.figure.colorbar(filled, ax=ax, location="bottom", shrink=0.85, aspect=32, pad=0.02, ticks=ticks)
     bar.set_label(plain(textwrap.fill(label, 60, max_lines=2)), fontsize=9.5)
     bar.ax.tick_params(labelsize=8.5, length=2, width=0.5)
@@ -242,10 +252,10 @@ def _dots(ax: Any, places: np.ndarray, *, scale: float = 1, among: int = 0, **st
     Axes.scatter(ax, *places.T, s=scale * area, transform=ax.transData, in_layout=False, **style)
 
 
-def _verdict(loo_rmse: float, spread: float, unit: str, stations: int, total: int) -> str:
-    count = f"{stations:,} stations" + (
-        f" ({total - stations:,} more have no value)" if stations < total else ""
-    )
+def _verdict(loo_rmse: float, spread: float, unit: str, present: np.ndarray, used: np.ndarray) -> str:
+    absent = {"left out": (~used).sum(), "without a value": (used & ~present).sum()}
+    crossed = ", ".join(f"{number:,} {reason}" for reason, number in absent.items() if number)
+    count = f"{present.sum():,} stations" + (f" (×: {crossed})" if crossed else "")
     if np.isnan(spread):
         return f"{count}: too few for a surface."
     if spread == 0:
