@@ -7,6 +7,7 @@ import xarray as xr
 
 from cyclogrid.blocks import map_stations
 from cyclogrid.quality.clock import clock_flags
+from cyclogrid.quality.darkness import darkness_flags
 from cyclogrid.quality.flags import FLAG_TYPE, REAL_TIME, flag_attrs
 from cyclogrid.quality.limits import limit_flags
 from cyclogrid.quality.night import night_flags
@@ -41,13 +42,9 @@ def quality_control(
 
 
 def _flag_block(block: xr.Dataset, thresholds: Thresholds, real_time: bool) -> xr.Dataset:
-    checks = [
-        limit_flags,
-        stuck_flags,
-        interpolated_flags,
-        night_flags,
-        *([] if real_time else [clock_flags]),
-    ]
+    checks = [limit_flags, stuck_flags, interpolated_flags, night_flags]
+    if not real_time:
+        checks += [clock_flags, darkness_flags]
     flags = np.zeros((block.sizes["station"], block.sizes["time"]), FLAG_TYPE)
     with np.errstate(invalid="ignore", over="ignore"):
         for row, series in zip(flags, station_series(block), strict=True):

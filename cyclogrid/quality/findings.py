@@ -14,12 +14,13 @@ from cyclogrid.quality.thresholds import Thresholds
 _CAUSES = {
     "stuck readings": flags.STUCK | flags.STUCK_IN_HINDSIGHT,
     "a clock shift": flags.CLOCK_SHIFT,
+    "a dead or covered sensor": flags.DARK_SPELL,
     "interpolated values": flags.INTERPOLATED | flags.INTERPOLATED_IN_HINDSIGHT,
     "signal at night": flags.NIGHT_SIGNAL | flags.AFTER_NIGHT_SIGNAL | flags.BEFORE_NIGHT_SIGNAL,
     "values beyond the limits": flags.PHYSICAL_LIMIT | flags.RARE_LIMIT,
     "other flags": -1,
 }
-_SPANS_NAMED = 3
+SPANS_NAMED = 3
 _SPAN_BREAK_DAYS = 10
 
 
@@ -102,7 +103,7 @@ def _note(cause: str, found: np.ndarray, series: Series, shifts: list[ClockShift
 
 
 def _clock_note(shifts: list[ClockShift], series: Series) -> str:
-    longest = sorted(sorted(shifts, key=lambda shift: shift.first_day - shift.last_day)[:_SPANS_NAMED])
+    longest = sorted(sorted(shifts, key=lambda shift: shift.first_day - shift.last_day)[:SPANS_NAMED])
     spells = [_clock_spell(shift, series.axis) for shift in longest]
     if len(shifts) > len(longest):
         spells.append(f"and off in {_count(len(shifts) - len(longest), 'shorter spell')}")
@@ -125,7 +126,7 @@ def _dates(days: np.ndarray, axis: Axis) -> str:
     if days.size == 1:
         return axis.date(days[0])
     spans = np.split(days, np.flatnonzero(np.diff(days) > _SPAN_BREAK_DAYS) + 1)
-    largest = sorted(sorted(spans, key=len, reverse=True)[:_SPANS_NAMED], key=min)
+    largest = sorted(sorted(spans, key=len, reverse=True)[:SPANS_NAMED], key=min)
     if 2 * sum(map(len, largest)) < days.size:
         return f"{days.size} days between {axis.date(days[0])} and {axis.date(days[-1])}"
     named = [" to ".join(axis.date(day) for day in np.unique(span[[0, -1]])) for span in largest]

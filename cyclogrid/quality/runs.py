@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cyclogrid.durations import HOUR
+from cyclogrid.durations import DAY, HOUR
 from cyclogrid.quality.flags import INTERPOLATED, INTERPOLATED_IN_HINDSIGHT, STUCK, STUCK_IN_HINDSIGHT
 from cyclogrid.quality.series import Series
 from cyclogrid.quality.thresholds import Thresholds
@@ -15,6 +15,10 @@ _BRIGHT_CLEAR_SKY = 100.0
 _OTHER_RUN_SAMPLES = 12
 # The bend that a line may have, as a share of its rise.
 _IRRADIANCE_BEND, _OTHER_BEND = 0.05, 0.01
+# Near the poles a clear sky changes by less than this in an hour, in W/m², so a sound sensor can repeat.
+_STEADY_SUN = 5.0
+# A line is the sun's own doing unless it departs from it by this share of its rise, and by so many W/m².
+_DEPARTURE_SHARE, _DEPARTURE = 0.3, 15.0
 
 
 def stuck_flags(series: Series, thresholds: Thresholds) -> dict[int, np.ndarray]:
@@ -31,6 +35,12 @@ def stuck_flags(series: Series, thresholds: Thresholds) -> dict[int, np.ndarray]
         telling = suspect = values > thresholds.wind_calm if series.quantity == "wind_speed" else values != 0
     repeats = np.append(False, values[1:] == values[:-1])
     stuck = _held_for(repeats & telling & np.roll(telling, 1), length - 1)
+    if series.quantity == "wind_speed":
+        calm = _held_for(repeats, math.ceil(thresholds.calm_days * (DAY / series.axis.step)))
+        stuck, suspect = stuck | calm, np.isfinite(values)
+    if series.clear_sky is not None:
+        sun = series.clear_sky[_landmarks(stuck, length)]
+        stuck[stuck] = ~((sun.min(axis=0) > 0) & (np.ptp(sun, axis=0) < _STEADY_SUN))
     if not stuck.any():
         return {}
     run = np.cumsum(~repeats)
@@ -42,11 +52,8 @@ def interpolated_flags(series: Series, thresholds: Thresholds) -> dict[int, np.n
     if series.quantity == "ghi":
         # A filled gap is a run with a real sample at each end.
         length = max(thresholds.run_samples + 2, math.ceil(thresholds.run_hours / step_hours))
-        bend, tolerance, telling = (
-            _IRRADIANCE_BEND,
-            thresholds.line_tolerance,
-            values > thresholds.run_minimum,
-        )
+        bend, tolerance = _IRRADIANCE_BEND, thresholds.line_tolerance
+        telling = values > thresholds.run_minimum
     else:
         length = max(_OTHER_RUN_SAMPLES, math.ceil(thresholds.other_run_hours / 4 / step_hours))
         if length * step_hours > thresholds.other_run_hours:
@@ -59,11 +66,29 @@ def interpolated_flags(series: Series, thresholds: Thresholds) -> dict[int, np.n
     straight = np.zeros(values.size, bool)
     straight[2 * lag :] = (np.abs(rise[lag:] - rise[:-lag]) <= allowed) & (allowed > 0) & telling[lag:-lag]
     line = _held_for(straight, length - 2 * lag)
-    if not line.any():
+    proven = line.copy()
+    if series.clear_sky is not None:
+        rows = _landmarks(line, length)
+        proven[line] = ~_follows_sun(values[rows], series.clear_sky[rows])
+    if not proven.any():
         return {}
-    lines_so_far = np.cumsum(line)
+    run = np.cumsum(~line)
+    lines_so_far = np.cumsum(line & np.isin(run, run[proven]))
     ahead = np.minimum(np.arange(values.size) + length - 2, values.size - 1)
-    return {INTERPOLATED: line, INTERPOLATED_IN_HINDSIGHT: (lines_so_far[ahead] > lines_so_far) & ~line}
+    return {INTERPOLATED: proven, INTERPOLATED_IN_HINDSIGHT: (lines_so_far[ahead] > lines_so_far) & ~proven}
+
+
+def _landmarks(ends: np.ndarray, length: int) -> np.ndarray:
+    """Positions of the first, middle and last sample of each run, on (3, run)."""
+    return np.flatnonzero(ends) - np.array([[length - 1], [length // 2], [0]])
+
+
+def _follows_sun(values: np.ndarray, clear_sky: np.ndarray) -> np.ndarray:
+    """Whether each run rises as clear sky does, which is itself straight for hours on a fine morning."""
+    index = values.sum(axis=0) / np.maximum(clear_sky.sum(axis=0), 1)
+    rise, due = np.diff(values, axis=0), index * np.diff(clear_sky, axis=0)
+    close = np.abs(rise - due) <= np.maximum(_DEPARTURE_SHARE * np.abs(rise), _DEPARTURE)
+    return close.all(axis=0) & (clear_sky.min(axis=0) > 0)
 
 
 def _held_for(condition: np.ndarray, length: int) -> np.ndarray:

@@ -6,14 +6,13 @@ import numpy as np
 
 from cyclogrid.durations import DAY, HOUR
 from cyclogrid.quality.flags import PHYSICAL_LIMIT, RARE_LIMIT
-from cyclogrid.quality.series import LONG_STEP, Series
+from cyclogrid.quality.series import HIGH_SUN_CLEAR_SKY, LONG_STEP, Series
 from cyclogrid.quality.thresholds import Thresholds
 
 WINDOW_DAYS = 10
 
 _MIDDAY = 6 * HOUR
-# With a lower sun, errors of the clear-sky model and of the sensor's cosine response outweigh its scale.
-_LEAST_CLEAR_SKY, _LEAST_DAILY_CLEAR_SKY = 250.0, 100.0
+_LEAST_DAILY_CLEAR_SKY = 100.0
 _BRIGHT_QUANTILE = 0.8
 _CLOUDLESS_SPREAD, _CLOUDLESS_DAYS = 0.1, 2
 _SUNNY_LEVEL = 0.9
@@ -54,7 +53,7 @@ def bright_levels(series: Series) -> tuple[np.ndarray, np.ndarray]:
     clear_sky = series.clear_sky[midday]
     # The limits would hide the very samples that show a sensor to read high.
     sound = (wanted == midday) & (series.flags[midday] & ~(PHYSICAL_LIMIT | RARE_LIMIT) == 0)
-    sound &= clear_sky > (_LEAST_CLEAR_SKY if axis.step <= _MIDDAY else _LEAST_DAILY_CLEAR_SKY)
+    sound &= clear_sky > (HIGH_SUN_CLEAR_SKY if axis.step <= _MIDDAY else _LEAST_DAILY_CLEAR_SKY)
     sound &= np.isfinite(series.values[midday])
     # Hourly means, because the edges of clouds lift single minutes well above clear sky.
     hours = np.arange(0, width, max(1, HOUR // axis.step))

@@ -14,6 +14,8 @@ from cyclogrid.solar import cos_zenith, extraterrestrial
 
 # Past this step the sun at the middle of an interval says little about the rest of it.
 LONG_STEP = 2 * HOUR
+# With a lower sun, errors of the clear-sky model and of the sensor's cosine response outweigh its scale.
+HIGH_SUN_CLEAR_SKY = 250.0
 _DAYTIME_CLEAR_SKY = 10.0
 _SUN_DEGREES_PER_HOUR = 15.0
 

@@ -7,11 +7,14 @@ from dataclasses import dataclass, fields
 from cyclogrid.errors import InputError
 
 _SIGNED = ("physical_minimum", "rare_minimum", "temperature_minimum", "temperature_maximum")
-# The upper bounds on runs keep the history that a live forecast needs within a few days.
+# The upper bounds on runs keep the history that a live forecast needs within two weeks.
 _RANGES = {
     "run_samples": (3, 24),
     "run_hours": (0, 72),
     "other_run_hours": (0, 72),
+    "calm_days": (1, 14),
+    "dark_index": (0, 1),
+    "dark_days": (1, math.inf),
     "night_zenith": (90, 180),
     "clock_shift_days": (1, math.inf),
     "scale_low": (0, 0.99),
@@ -55,6 +58,10 @@ class Thresholds:
     clock_shift_steps: float = 1.5
     clock_shift_days: int = 3
 
+    # A dark spell: so many days on which no sample passes this share of clear sky.
+    dark_index: float = 0.15
+    dark_days: int = 10
+
     # A sensor's scale, as a ratio to clear sky and to its neighbours.
     scale_low: float = 0.78
     scale_high: float = 1.2
@@ -65,6 +72,7 @@ class Thresholds:
     # Quantities other than irradiance; wind in m/s and temperature in °C.
     other_run_hours: float = 48.0
     wind_calm: float = 1.0
+    calm_days: float = 10.0
     wind_maximum: float = 75.0
     temperature_minimum: float = -90.0
     temperature_maximum: float = 60.0

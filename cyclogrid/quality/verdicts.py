@@ -10,7 +10,7 @@ import xarray as xr
 from cyclogrid.blocks import map_stations
 from cyclogrid.errors import InputError
 from cyclogrid.network import COMPANIONS, is_irradiance, time_step
-from cyclogrid.quality.findings import Findings, findings
+from cyclogrid.quality.findings import SPANS_NAMED, Findings, findings
 from cyclogrid.quality.scale import (
     WINDOW_DAYS,
     Stretch,
@@ -125,11 +125,15 @@ def _badly_scaled(parts: list[Stretch], days: np.ndarray, thresholds: Thresholds
 
 
 def _scale_note(parts: list[Stretch], axis: Axis, thresholds: Thresholds) -> str:
+    notable = [
+        part
+        for part in parts
+        if not thresholds.scale_low <= part.ratio <= thresholds.scale_high
+        or abs(np.log(part.ratio)) >= np.log1p(thresholds.scale_change) / min(2, len(parts))
+    ]
+    worst = sorted(notable, key=lambda part: (part.start - part.stop) * (part.ratio - 1) ** 2)[:SPANS_NAMED]
     phrases = []
-    for part in parts:
-        within = thresholds.scale_low <= part.ratio <= thresholds.scale_high
-        if within and abs(np.log(part.ratio)) < np.log1p(thresholds.scale_change) / min(2, len(parts)):
-            continue
+    for part in sorted(worst):
         since = f" from about {axis.date(part.start * WINDOW_DAYS)}" if part != parts[0] else ""
         until = f" until about {axis.date(part.stop * WINDOW_DAYS)}" if part != parts[-1] else ""
         size = f"{100 * abs(part.ratio - 1):.0f} % {'high' if part.ratio > 1 else 'low'}"
@@ -138,4 +142,5 @@ def _scale_note(parts: list[Stretch], axis: Axis, thresholds: Thresholds) -> str
         return ""
     against = "clear sky" if np.isnan(parts[0].to_neighbours) else "clear sky and its neighbours"
     lead = "Calibration changes: reads" if len(parts) > 1 else "Reads"
-    return f"{lead} about {', '.join(phrases)}, against {against}."
+    rest = ", and is off by less at other times" * (len(notable) > len(worst))
+    return f"{lead} about {', '.join(phrases)}{rest}, against {against}."
