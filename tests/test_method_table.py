@@ -92,3 +92,14 @@ def test_results_do_not_depend_on_chunking(model, network, chunk):
 def test_a_mistyped_method_is_an_error_that_suggests_the_right_one(network):
     with pytest.raises(cg.InputError, match="Did you mean 'cyclic_blend'"):
         cg.fit(network, methods="cyclic_blnd")
+
+
+def test_a_gap_in_the_reference_curve_blanks_only_the_forecasts_that_are_scaled_by_it(make_network):
+    network = make_network(stations=2, days=20)
+    network.clear_sky.loc["S0", ["2023-03-05T12:00", "2023-03-17T12:00", "2023-03-18T01:00"]] = np.nan
+    model = cg.fit(network.isel(time=slice(24 * 15)), methods="all", horizons="1h", quantiles=True)
+    for predict in (cg.forecast, cg.forecast_quantiles):
+        blank = predict(model, network).isnull().sel(time=slice("2023-03-16", None)).squeeze("horizon")
+        assert blank.sel({"method": "cliper"}).any()
+        assert not blank.sel({"method": "blend"}).any()
+        assert not blank.drop_sel(time="2023-03-17T12:00").any()

@@ -118,14 +118,12 @@ class Block:
 
     @cached_property
     def reference(self) -> np.ndarray:
-        """``R``, the reference curve, with its phase mean where it is missing. Needs ``has_reference``."""
+        """``R``. A blank by night is zero; a gap by day stays one. Needs ``has_reference``."""
         curve = self.inputs["clear_sky"].values.astype(self.values.dtype, copy=False)
-        missing = np.isnan(curve)
-        return (
-            np.where(missing, self.at_target(self.climate["reference_mean"]), curve)
-            if missing.any()
-            else curve
-        )
+        if not np.isnan(curve).any():
+            return curve
+        dark = ~self.daytime | (self.at_target(self.climate["reference_mean"]) == 0)
+        return np.where(np.isnan(curve) & dark, 0, curve)
 
     @cached_property
     def index(self) -> np.ndarray:

@@ -182,4 +182,4 @@ class _Station:
 def relative_scale(block: Block, row: int) -> np.ndarray:
     """The reference curve as a multiple of its typical daytime value, so that stations weigh alike."""
     typical = block.climate["typical_scale"].values[row]
-    return block.scale[row].clip(0).astype(np.float32) * np.float32(1 / typical if typical > 0 else 0)
+    return np.fmax(block.scale[row], 0).astype(np.float32) * np.float32(1 / typical if typical > 0 else 0)
