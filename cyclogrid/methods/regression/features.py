@@ -31,6 +31,8 @@ OWN_TERMS = (
     *(f"mean_{hours}h" for hours in _MEAN_HOURS),
     *(f"above_{level}" for level in _HINGES),
     *("previous_dip", "mean_2h_dip", "deepening_dip", "outlying_anomaly"),
+    *("root_change_size", "steady_sunshine", "drop_after_enhancement", "anomaly_under_enhancement"),
+    "anomaly_times_surprise",
     *(f"variability_{span}" for span in _VARIABILITY_HOURS),
     *("issue_mean", "issue_scale", "issue_yesterday", "issue_20_days", "issue_ceiling"),
     *("target_mean", "target_yesterday", "target_3_days", "target_20_days", "target_ceiling"),
@@ -99,6 +101,13 @@ class _Station:
         previous, earlier = delay(self.anomaly, [1, 2], fill=0)
         paired = self.weight * delay(self.present, [1], fill=0)[0]
         change = abs(self.anomaly - previous) * (paired > 0)
+        drop = np.minimum(self.anomaly - previous, 0) * self.present
+        # An index above 1 comes from bright cloud edges, so it tells of broken cloud nearby.
+        enhancement = {
+            hours: np.sqrt(abs(self._running(np.maximum(self.index - 1.03, 0), self.weight, hours)))
+            for hours in (0.5, 4)
+        }
+        half_hour, hour = (self._running(self.anomaly, self.weight, hours) for hours in (0.5, 1))
         previous_dip = np.minimum(previous + 0.2, 0)
         series = {
             "present": self.present,
@@ -107,7 +116,13 @@ class _Station:
             "anomaly_2_steps_ago": earlier,
             "last_change_size": change,
             "previous_dip": previous_dip,
-            "deepening_dip": previous_dip * np.minimum(self.anomaly - previous, 0) * self.present,
+            "deepening_dip": previous_dip * drop,
+            "root_change_size": np.sqrt(change),
+            "steady_sunshine": np.maximum(self.index - 0.85, 0)
+            * np.exp(-abs(self.anomaly - previous) / 0.02),
+            "drop_after_enhancement": drop * enhancement[4],
+            "anomaly_under_enhancement": self.anomaly * enhancement[0.5],
+            "anomaly_times_surprise": half_hour * (self.anomaly - hour) * self.present,
             "outlying_anomaly": self.anomaly * abs(self.anomaly - self.means[2]),
             "mean_2h_dip": np.minimum(self.means[2] + 0.25, 0),
             **{f"mean_{hours}h": mean for hours, mean in self.means.items()},

@@ -21,7 +21,7 @@ from cyclogrid.methods.regression.running import WINDOW
 from cyclogrid.phase import ratio
 
 # Penalties, as hours of data that agree with the level above.
-NETWORK_PRIOR, GROUP_PRIOR, STATION_PRIOR = 10.0, 500.0, 10_000.0
+NETWORK_PRIOR, GROUP_PRIOR, STATION_PRIOR = 3.0, 500.0, 10_000.0
 # The weight that a group of phases gives to the samples of the next group.
 GROUP_OVERLAP = 0.3
 # An annual wave fitted to much less than a year would run wild in the other seasons.
