@@ -121,3 +121,9 @@ def test_diebold_mariano_is_lazy_and_survives_equal_or_absent_forecasts(make_net
     assert (lazy.p_value[0, 1, :, :2] == 1).all()
     assert (lazy.p_value[0, 2, :, :2] < 0.01).all()
     assert lazy.p_value.isel(station=2).isnull().all()
+
+
+def test_a_method_can_be_selected_by_keyword():
+    result = compare(make_scores()).sel(method="c", rival="a")
+    assert result.p_value.dims == ("horizon",)
+    assert (result.difference > 0).all()

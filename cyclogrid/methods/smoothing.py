@@ -5,7 +5,7 @@ horizon by that horizon's error, since those that are best one step ahead are po
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -16,8 +16,13 @@ from cyclogrid.methods.history import fitted_rows
 # Parameters are chosen on the latest steps of a longer training period: 17 years of hours, 104 days of minutes.
 MAX_SEARCH_STEPS = 150_000
 MAX_DAMPING = 0.98
-# The search is over logits of α, β, γ / (1 − α) and φ / MAX_DAMPING, from the best of these points.
-_STARTS = list(itertools.product((-6, -3, 0, 3), (-5, 0), (-6, -2.5), (0,)))
+# The search is over logits of α, β, γ / (1 − α) and φ / MAX_DAMPING. The error has a valley for each of
+# these ways to follow a series, and each is searched from its best point.
+_VALLEYS = {
+    "quick level": ((0, 3), (-5, 0, 3), (-6,), (0,)),
+    "quick season": ((-6, -3, -1, 1), (-5,), (-4.5, -2.5, 0), (0,)),
+    "lasting trend": ((-5, -3), (-3, 0), (-6, -2.5), (4,)),
+}
 _OFF = -np.inf
 _PARAMETERS = {
     "alpha": "smoothing of the level",
@@ -72,17 +77,19 @@ def is_stable(parameters: np.ndarray, length: int) -> bool:
 
 
 def _best_holt_winters(loss: Loss, length: int) -> np.ndarray:
-    best = _search(loss, _STARTS, free=[0, 1, 2, 3])
-    if is_stable(best, length):
-        return best
-    without_trend = _search(loss, [(alpha, _OFF, gamma, _OFF) for alpha, _, gamma, _ in _STARTS], free=[0, 2])
-    fixed_season = _search(
-        loss, [(alpha, beta, _OFF, phi) for alpha, beta, _, phi in _STARTS], free=[0, 1, 3]
-    )
-    return min(without_trend, fixed_season, key=loss)
+    candidates = []
+    for alpha, beta, gamma, damping in _VALLEYS.values():
+        found = _search(loss, (alpha, beta, gamma, damping))
+        if is_stable(found, length):
+            candidates.append(found)
+        else:
+            candidates.append(_search(loss, (alpha, [_OFF], gamma, [_OFF])))
+            candidates.append(_search(loss, (alpha, beta, [_OFF], damping)))
+    return min(candidates, key=loss)
 
 
-def _search(loss: Loss, starts: Iterable[Sequence[float]], free: list[int]) -> np.ndarray:
+def _search(loss: Loss, grid: Sequence[Sequence[float]]) -> np.ndarray:
+    """Nelder and Mead's search from the best point of a grid of logits; what is off stays off."""
     from scipy.optimize import minimize
     from scipy.special import expit
 
@@ -90,13 +97,14 @@ def _search(loss: Loss, starts: Iterable[Sequence[float]], free: list[int]) -> n
         alpha, beta, gamma, damping = expit(logits)
         return np.array([alpha, beta, gamma * (1 - alpha), damping * MAX_DAMPING, 0])
 
-    point = np.array(min(dict.fromkeys(starts), key=lambda start: loss(parameters_at(start))), float)
+    point = np.array(min(itertools.product(*grid), key=lambda start: loss(parameters_at(start))), float)
+    free = np.flatnonzero(point > _OFF)
 
     def loss_at(free_logits: np.ndarray) -> float:
         point[free] = free_logits
         return loss(parameters_at(point))
 
-    simplex = point[free] + 1.5 * np.eye(len(free) + 1, len(free), -1)
+    simplex = point[free] + 1.5 * np.eye(free.size + 1, free.size, -1)
     options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": 1e-5, "maxfev": 300}
     point[free] = minimize(loss_at, point[free], method="Nelder-Mead", options=options).x
     return parameters_at(point)

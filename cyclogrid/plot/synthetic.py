@@ -100,7 +100,7 @@ def indicator_trends(
 ) -> Figure:
     """A score of each synthetic series against its four indicators, with a cubic trend for each method.
 
-    There is a row for each horizon, by default 1, 3, 6 and 9 steps. Over eight methods are drawn without dots.
+    Each horizon has a row, by default 1, 3, 6 and 9 steps. Over eight methods are drawn without dots.
     """
     score = variable(scores, metric)
     if not set(INDICATORS) <= set(score.coords):

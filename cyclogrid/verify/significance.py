@@ -11,6 +11,7 @@ from cyclogrid.blocks import map_stations
 from cyclogrid.errors import InputError, unknown_name
 from cyclogrid.model import provenance
 from cyclogrid.phase import ratio
+from cyclogrid.results import by_method
 from cyclogrid.solar import add_sun
 from cyclogrid.verify.scoring import aligned
 
@@ -57,7 +58,7 @@ def compare(scores: xr.Dataset, *, test: str = "wilcoxon", metric: str = "nrmse"
     if "horizon" in sample.coords:
         result = result.assign_coords(horizon=sample["horizon"].variable)
     result = result.assign_attrs(provenance(scores), test=test, metric=metric)
-    return result.squeeze("horizon") if "horizon" in selected else result
+    return by_method(result.squeeze("horizon") if "horizon" in selected else result)
 
 
 def diebold_mariano(forecast: xr.DataArray, observation: xr.Dataset) -> xr.Dataset:
@@ -84,7 +85,7 @@ def diebold_mariano(forecast: xr.DataArray, observation: xr.Dataset) -> xr.Datas
         xr.Dataset({"forecast": forecast}),
     )
     result = _with_rivals(result, forecast).assign_coords(horizon=forecast["horizon"].variable)
-    return result.assign_attrs(provenance(observation), test="diebold_mariano").squeeze(selected)
+    return by_method(result.assign_attrs(provenance(observation), test="diebold_mariano").squeeze(selected))
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
