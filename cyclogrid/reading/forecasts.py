@@ -1,0 +1,243 @@
+"""Users' own forecasts, from tables or from cyclogrid's files, to one array."""
+
+import math
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+
+from cyclogrid.durations import Duration, parse_duration
+from cyclogrid.errors import InputError
+from cyclogrid.network import COORDINATE_ATTRS
+from cyclogrid.reading import limits
+from cyclogrid.reading.axis import interval_ends, usual_step
+from cyclogrid.reading.cells import distinct, identifiers, numbers, unguarded
+from cyclogrid.reading.header import Table
+from cyclogrid.reading.networks import warn
+from cyclogrid.reading.options import Options, zone_name
+from cyclogrid.reading.parsing import read_numbers, read_stamps, zone_in_headings
+from cyclogrid.reading.roles import columns_by_role, listing, time_columns
+from cyclogrid.reading.sources import Opener, PathName, input_files, is_store, sources_in
+from cyclogrid.reading.stamps import SPAN
+from cyclogrid.reading.stores import open_store
+from cyclogrid.reading.tables import frame_table, tables_in
+from cyclogrid.reading.vocabulary import role_of, words
+from cyclogrid.reading.zones import to_utc
+from cyclogrid.results import by_method
+
+DIMS = ("method", "horizon", "station", "time")
+_NOT_A_MODEL = re.compile(
+    r"(?i).*-(lo|hi)-[\d.]+|(.*[-_])?(ql?|p|quantile)[-_]?[\d.]+|unnamed: \d+|index|"
+    r"actuals?|observations?|measured|truth|y_true|target|ghi|load|wind_speed|temperature|"
+)
+_HORIZON = re.compile(r"(?:horizon|lead ?time|lead|forecast period)(?: in)? ?(steps?|[a-z]*)")
+
+
+def read_forecasts(
+    source: PathName | pd.DataFrame,
+    *,
+    timezone: str | None = None,
+    label: str | None = None,
+    step: Duration | None = None,
+) -> xr.DataArray:
+    """Forecasts on (method, horizon, station, time), where ``time`` is the target's end, in UTC.
+
+    A table has a station, a target time, an issue time or a horizon, and a column for each model.
+    ``timezone`` and ``label`` say what its stamps mean. ``step`` is the length of an interval, by
+    default the usual gap between targets.
+    """
+    options = Options(timezone=zone_name(timezone), label=label)
+    interval = None if step is None else np.timedelta64(parse_duration(step, "step"), "us")
+    if isinstance(source, pd.DataFrame):
+        tables = [frame_table(source, "The DataFrame of forecasts", "forecast")]
+    else:
+        paths = input_files(source)
+        if len(paths) == 1 and is_store(paths[0]):
+            return _from_store(open_store(paths[0]), str(paths[0]))
+        with Opener() as opener:
+            files = [file for path in paths for file in sources_in(path)]
+            tables = [table for file in files for table in tables_in(opener.read(file), str(file), file.stem)]
+    rows = [part for table in tables for part in _rows(table, options, interval)]
+    warn([message for table in tables for message in table.warnings])
+    return _as_array(pd.concat(rows, ignore_index=True), tables[0].origin)
+
+
+def _rows(table: Table, options: Options, step: np.timedelta64 | None) -> list[pd.DataFrame]:
+    """For each model, a table with the columns of DIMS and ``value``."""
+    roles = columns_by_role(table, options)
+    horizons = [index for index, name in enumerate(table.names) if _HORIZON.fullmatch(words(name))]
+    horizons = horizons or roles.get("horizon", [])
+    if not horizons and "issue" not in roles:
+        raise InputError(
+            f"{table.origin} has no issue time or horizon among {listing(table)}. "
+            "Add a column named issue_time, cutoff or horizon_minutes."
+        )
+    cells = table.fetch(range(len(table.names)))
+    stations, codes = identifiers(cells[roles["station"][0]]) if "station" in roles else ([""], None)
+    codes = np.zeros(len(cells[0]), int) if codes is None else codes
+    has_target = bool({"time", "clock", "year"} & set(roles)) or not (horizons and "issue" in roles)
+    timing = time_columns(table, roles, options) if has_target else {"time": roles["issue"][0]}
+    if has_target and set(timing.values()) & set(roles.get("issue", [])):
+        raise InputError(
+            f"{table.origin} has no target time among {listing(table)}. Add a column named time."
+        )
+    stamps = _utc(table, cells, timing, options)
+    step = usual_step(np.unique(stamps[~np.isnat(stamps)]))[0] if step is None else step
+    if horizons:
+        lead = _horizons(cells[horizons[0]], table, horizons[0], step)
+    else:
+        lead = stamps - _utc(table, cells, {"time": roles["issue"][0]}, options)
+    targets = stamps if has_target else stamps + lead
+    # The live forecast's own columns: its stamps are ends already, whatever the measurements' were.
+    ours = {"issue_time", "horizon_minutes", "method", "forecast"} <= set(table.names)
+    if options.label not in (None, "end") and not ours:
+        if step is None:
+            raise InputError(
+                f"{table.origin} has one target, so its intervals' length is unknown. Give --step."
+            )
+        targets = interval_ends(targets, step, str(options.label))
+    valid = ~np.isnat(targets) & ~np.isnat(lead)
+    if (early := valid & (lead <= np.timedelta64(0))).any():
+        raise InputError(
+            f"{table.origin}: the forecast for {pd.Timestamp(targets[early][0])} is not issued before its "
+            "target. Check that the columns are not swapped, and remove rows with a horizon of zero."
+        )
+    keys = pd.DataFrame(
+        {"horizon": lead, "station": pd.Categorical.from_codes(codes, stations), "time": targets}
+    )
+    if "method" in roles:
+        methods, method_codes = identifiers(cells[roles["method"][0]])
+    models = _model_columns(table, roles, [*horizons, *timing.values()])
+    parts = []
+    for column in models:
+        values = read_numbers(table, cells[column].filter(valid), column)
+        if values is not None:
+            name = unguarded(table.names[column])
+            if "method" in roles:
+                names = methods if len(models) == 1 else [f"{method} {name}" for method in methods]
+                name = pd.Categorical.from_codes(method_codes[valid], names)
+            parts.append(keys[valid].assign(method=name, value=values.astype(np.float32)))
+    if not parts:
+        raise InputError(
+            f"{table.origin} has no forecasts among {listing(table)}. Add a column for each model."
+        )
+    return parts
+
+
+def _model_columns(table: Table, roles: dict[str, list[int]], taken: list[int]) -> list[int]:
+    measures = (None, "other", "ghi", "wind_speed", "temperature", "load")
+    models = [
+        index
+        for index, name in enumerate(table.names)
+        if index not in taken and role_of(name)[0] in measures and not _NOT_A_MODEL.fullmatch(name)
+    ]
+    if "method" in roles:
+        return (
+            [index for index in models if words(table.names[index]) == "forecast"]
+            or models
+            or roles.get("value", [])[:1]
+        )
+    plain = [index for role in measures[2:] for index in roles.get(str(role), [])]
+    return models or plain[:1] or [index for index in roles.get("value", []) if table.names[index] != "y"][:1]
+
+
+def _utc(table: Table, cells: list[pa.Array], timing: dict[str, int], options: Options) -> np.ndarray:
+    columns = list(timing.values())
+    stamps = read_stamps(table, {part: cells[index] for part, index in timing.items()}, columns[0], None)
+    zone = zone_in_headings(table, columns) or options.timezone
+    if stamps.zone or zone in (None, "UTC"):
+        return stamps.times
+    # Rows repeat each stamp for every station and horizon, so their order cannot tell a repeated hour.
+    times, codes = np.unique_inverse(stamps.times)
+    known = np.flatnonzero(~np.isnat(times))
+    label = options.label or "end"
+    twice = np.repeat(times[known], 2)
+    utc = to_utc(twice, np.zeros(twice.size, bool), str(zone), label, table.origin)[0].reshape(-1, 2)
+    unclear = utc[:, 0] != utc[:, 1]
+    if unclear.any():
+        table.warnings.append(
+            f"{table.origin}: forecasts in the hours that summer time repeats or skips are left out, the "
+            f"first at {pd.Timestamp(times[known][unclear][0])}. Write the stamps in UTC to keep them."
+        )
+    times[known] = np.where(unclear, np.datetime64("NaT", "us"), utc[:, 0])
+    return times[codes]
+
+
+def _horizons(cells: pa.Array, table: Table, column: int, step: np.timedelta64 | None) -> np.ndarray:
+    if pa.types.is_duration(cells.type):
+        return cells.to_numpy(zero_copy_only=False).astype(SPAN)
+    name = table.heading(column)
+    where = f"{table.origin}, column {name!r}"
+    texts, codes = distinct(cells)
+    counts = numbers(texts, where)[0]
+    if np.isnan(counts).all():
+        spans = pd.to_timedelta(texts.to_pylist(), errors="coerce")
+        if spans.isna().all():
+            raise InputError(
+                f"{where}: cannot read {texts[0].as_py()!r} as a horizon. Write it like 30min or 3h."
+            )
+        return spans.values.astype(SPAN)[codes]
+    match = _HORIZON.fullmatch(words(name))
+    unit = match[1] if match else ""
+    if not unit or (unit.startswith("step") and step is None):
+        raise InputError(
+            f"{where} does not say the unit of its horizons. "
+            "Name it horizon_minutes, horizon_hours or horizon_steps, or write horizons like 30min."
+        )
+    size = pd.Timedelta(step) if unit.startswith("step") else parse_duration(f"1{unit}", "horizon")
+    return np.round(counts * size.total_seconds() * 1e6).astype(SPAN)[codes]
+
+
+def _as_array(rows: pd.DataFrame, origin: str) -> xr.DataArray:
+    codes, labels = zip(
+        *(pd.factorize(rows[dim], sort=dim in ("horizon", "time")) for dim in DIMS), strict=True
+    )
+    shape = tuple(map(len, labels))
+    if math.prod(shape) > limits.MAX_FORECAST_VALUES:
+        raise InputError(
+            f"{origin} has {shape[0]} methods, {shape[1]:,} horizons, {shape[2]:,} stations and {shape[3]:,} "
+            f"targets, and the limit for their product is {limits.MAX_FORECAST_VALUES:,}. Score them in parts."
+        )
+    values = rows["value"].to_numpy()
+    given = np.flatnonzero(np.isfinite(values))
+    places = np.ravel_multi_index(codes, shape)[given]
+    array = np.full(shape, np.nan, np.float32)
+    array.flat[places] = values[given]
+    if (clashes := given[array.flat[places] != values[given]]).size:
+        row = rows.iloc[clashes[0]]
+        raise InputError(
+            f"{origin} has two different forecasts by {row['method']!r} for station {row['station']!r} at "
+            f"{row['time']} with the same horizon. Keep one, or add the station column if it is missing."
+        )
+    return _labelled(array, dict(zip(DIMS, labels, strict=True)))
+
+
+def _from_store(dataset: xr.Dataset, origin: str) -> xr.DataArray:
+    names = [name for name, array in dataset.data_vars.items() if "quantile" not in array.dims]
+    names = [name for name in names if {"horizon", "time"} <= set(dataset[name].coords)]
+    if not names or dataset["horizon"].dtype.kind != "m" or dataset["time"].dtype.kind != "M":
+        raise InputError(
+            f"{origin} holds no forecasts by horizon and time. Give a file that cyclogrid forecast or "
+            "--save-forecasts wrote, or a table."
+        )
+    array = dataset["forecast" if "forecast" in names else names[0]]
+    for dim, blank in (("method", str(array.name)), ("station", "")):
+        if dim not in array.coords:
+            array = array.assign_coords({dim: blank})
+    if array["time"].dims == ("horizon",):
+        rows = array.to_dataframe("value").reset_index()
+        return _as_array(rows.astype({"method": str, "station": str}), origin)
+    array = array.expand_dims([dim for dim in DIMS if dim not in array.dims]).transpose(*DIMS)
+    if array.size > limits.MAX_FORECAST_VALUES // 10:
+        array = array.chunk(station=max(1, array.sizes["station"] * 10_000_000 // array.size))
+    return _labelled(array.data.astype(np.float32), {dim: array[dim].values for dim in DIMS})
+
+
+def _labelled(values: np.ndarray, labels: dict[str, np.ndarray]) -> xr.DataArray:
+    types = {"method": str, "horizon": "timedelta64[ns]", "station": str, "time": "datetime64[ns]"}
+    coords = {
+        dim: (dim, np.asarray(labels[dim]).astype(types[dim]), COORDINATE_ATTRS.get(dim)) for dim in DIMS
+    }
+    return by_method(xr.DataArray(values, coords, DIMS, name="forecast"))
