@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PEERS := .venv-benchmarks
+
+# uv installs several times faster; pip takes over where only pip is set up to reach an index.
+install = $(PYTHON) -m venv $(1) && $(1)/bin/pip install --quiet --disable-pip-version-check uv \
+	&& { $(1)/bin/uv pip install --quiet --compile-bytecode --python $(1)/bin/python $(2) || $(1)/bin/pip install $(2); }
+
+.PHONY: demo test lint benchmark
+
+demo: $(VENV)/.installed
+	$(BIN)/cyclogrid demo --out demo
+
+test: lint
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.installed-for-tests
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+# The peers have their own environment, because statsforecast holds pandas below version 3.
+benchmark: $(PEERS)/.installed
+	$(PEERS)/bin/python -m benchmarks $(CASES)
+
+$(VENV)/.installed: pyproject.toml
+	$(call install,$(VENV),--editable .)
+	touch $@
+
+$(VENV)/.installed-for-tests: pyproject.toml
+	$(call install,$(VENV),--editable ".[test]")
+	touch $@
+
+$(PEERS)/.installed: pyproject.toml benchmarks/requirements.txt
+	$(call install,$(PEERS),--editable . -r benchmarks/requirements.txt)
+	touch $@

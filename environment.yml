@@ -1,0 +1,34 @@
+# From the checkout: conda env create -f environment.yml
+name: cyclogrid
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - basemap-data>=2.0
+  - cartopy>=0.24
+  - charset-normalizer>=3.4
+  - dask>=2025.5
+  - distributed>=2025.5
+  - flox>=0.10
+  - jinja2>=3.1
+  - matplotlib>=3.10
+  - netcdf4>=1.7
+  - numba>=0.61
+  - numpy>=2.0
+  - pandas>=2.2
+  - pooch>=1.8
+  - pvlib>=0.12
+  - pyarrow>=18
+  - pykrige>=1.7.2
+  - python-calamine>=0.3
+  - rich>=13.9
+  - scipy>=1.14
+  - threadpoolctl>=3.5
+  - tomli-w>=1.1
+  - typer>=0.16
+  - python-tzdata>=2025.1
+  - xarray>=2025.6
+  - zarr>=3.0
+  - pip
+  - pip:
+      - .
