@@ -1,0 +1,1 @@
+"""cyclogrid beside its peers: accuracy, speed and scale. Run with ``make benchmark``."""

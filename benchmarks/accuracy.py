@@ -1,0 +1,89 @@
+"""Errors of the closed-form methods on real data, beside the benchmarks and machine learning."""
+
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+import xarray as xr
+
+import cyclogrid as cg
+from benchmarks.boosting import HORIZONS, boosted_forecast
+from benchmarks.data import TEST, TRAIN, RealData
+from cyclogrid.methods import GROUPS
+
+COLUMNS = ("Data", "Method", "Score", "Measured", "Target")
+OURS = ["cyclic_regression", "network_regression"]
+PAPERS_OPERATORS = [name for name in GROUPS["fast"] if name not in (*OURS, "cyclic_anomaly")]
+NRMSE_TARGETS = {"cyclic_regression": (0.241, 0.323, 0.366), "network_regression": (0.231, 0.304, 0.352)}
+CRPS_TARGETS, COVERAGE_TARGET, SURFRAD_TARGET = (0.49, 0.32, 0.22), (0.77, 0.83), 0.05
+
+Rows = Iterator[tuple[str, ...]]
+
+
+def irradiance(data: RealData) -> Rows:
+    network, where = data.southeast68, ("INMET irradiance", "nRMSE at 1, 3, 6 h")
+    methods = ["simplified_blend", "cliper", "cyclic_anomaly", "ar", "elm", *OURS]
+    nrmse = _means(network.sel(time=TRAIN), network, methods, horizons=HORIZONS).nrmse
+    for name, values in zip(methods, nrmse.values, strict=True):
+        limits = NRMSE_TARGETS.get(name)
+        target = _judged(f"at most {_listed(limits, 'g')}", all(values <= limits)) if limits else ""
+        yield where[0], f"`{name}`", where[1], _listed(values, ".4f"), target
+    peer = cg.score(boosted_forecast(data)[0], network).nrmse.mean("station").values[0]
+    target = _judged("above `network_regression`", all(peer > nrmse.values[-1]))
+    yield where[0], "LightGBM, same inputs", where[1], _listed(peer, ".4f"), target
+
+
+def quantiles(data: RealData) -> Rows:
+    network, where = data.southeast68, ("INMET irradiance", "`network_regression`")
+    methods = ["network_regression", "ch_peen"]
+    means = _means(network.sel(time=TRAIN), network, methods, horizons=HORIZONS, quantiles=True)
+    gain, coverage = 1 - means.crps.values[0] / means.crps.values[1], means.coverage_80.values[0]
+    target = _judged(f"at least {_listed(CRPS_TARGETS, '.0%')}", all(gain >= CRPS_TARGETS))
+    yield *where, "CRPS below `ch_peen`", _listed(gain, ".1%"), target
+    low, high = COVERAGE_TARGET
+    target = _judged(f"{low:.0%} to {high:.0%}", all((low <= coverage) & (coverage <= high)))
+    yield *where, "coverage of the 80% interval", _listed(coverage, ".1%"), target
+
+
+def surfrad(data: RealData) -> Rows:
+    network = data.surfrad
+    model = cg.fit(network.sel(time="2023"), methods="cliper,cyclic_regression", horizons="15min")
+    published = cg.read_forecasts(data.path("surfrad/published-forecasts.csv.gz"))
+    skill = cg.backtest(model, network, test=TEST, forecasts=published).skill.mean("station").squeeze()
+    for name, value in skill.to_series().drop(["cliper", "CLIPER"]).sort_values().items():
+        ours = name in OURS
+        target = _judged(f"at least {SURFRAD_TARGET:.1%}", value >= SURFRAD_TARGET) if ours else ""
+        label = f"`{name}`" if ours else f"{name}, published"
+        yield "SURFRAD", label, "skill over `cliper` at 15 min", f"{value:.2%}", target
+
+
+def wind(data: RealData) -> Rows:
+    return _against_the_paper("INMET wind", data.wind.sel(time=TRAIN), data.wind, "1D")
+
+
+def load(data: RealData) -> Rows:
+    last_year = data.load.indexes["time"][-1] - pd.DateOffset(years=1)
+    return _against_the_paper("AEP load", data.load.sel(time=slice(last_year)), data.load, "7D")
+
+
+def _against_the_paper(where: str, train: xr.Dataset, network: xr.Dataset, period: str) -> Rows:
+    methods, score = [*PAPERS_OPERATORS, "cyclic_regression"], "nRMSE at 1 to 6 h"
+    nrmse = _means(train, network, methods, horizons="1h..6h", period=period).nrmse.values
+    best, ours = nrmse[:-1].min(axis=0), nrmse[-1]
+    yield where, "best operator of the paper", score, _listed(best, ".3f"), ""
+    yield where, "`cyclic_regression`", score, _listed(ours, ".3f"), _judged("lower", all(ours < best))
+
+
+def _means(train: xr.Dataset, network: xr.Dataset, methods: list[str], **settings: object) -> xr.Dataset:
+    model = cg.fit(train, methods=methods, **settings).compute()
+    return cg.backtest(model, network).compute().mean("station")
+
+
+def _listed(values: Iterable[float], style: str) -> str:
+    return ", ".join(format(value, style) for value in values)
+
+
+def _judged(target: str, met: bool) -> str:
+    return f"{target}: {'met' if met else 'missed'}"
+
+
+CASES = (irradiance, quantiles, surfrad, wind, load)
