@@ -87,7 +87,7 @@ def _download(url: str, path: Path, year: str, progress: bool) -> None:
             downloader = pooch.HTTPDownloader(meter, _CHUNK_BYTES, timeout=_PATIENCE_SECONDS)
             downloader(url, path, None)
     except requests.HTTPError as error:
-        status = error.response.status_code
+        status = getattr(error.response, "status_code", None)
         if status in (404, 410):
             raise InputError(
                 f"There is no archive for {year} at {url}. Choose other years (--years), or {_MIRROR}."

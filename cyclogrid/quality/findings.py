@@ -37,7 +37,7 @@ def findings(series: Series, periods: Mapping[str, slice], thresholds: Threshold
         return Findings(0.0, "No data.", "")
     usable = series.daytime & present & (True if series.flags is None else series.flags == 0)
     fractions = {
-        name: np.count_nonzero(usable[rows]) / max(1, np.count_nonzero(series.daytime[rows]))
+        name: float(usable[rows].sum() / max(1, int(series.daytime[rows].sum())))
         for name, rows in periods.items()
     }
     worst = min(fractions, key=fractions.__getitem__)
