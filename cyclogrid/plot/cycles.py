@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 from cyclogrid.durations import Duration
 from cyclogrid.errors import InputError
-from cyclogrid.plot.labels import horizon_text, stations_note, subject, with_unit
+from cyclogrid.plot.labels import horizon_text, quantity_label, stations_note, subject, with_unit
 from cyclogrid.plot.panels import INK, panels
 from cyclogrid.plot.selection import at_horizons, network_mean, one, variable, with_dims
 from cyclogrid.plot.style import MUTED, add_credit, figure_and_axes, plain
@@ -36,7 +36,9 @@ def phase_statistics(
     band = (mean - deviation).values, (mean + deviation).values
     level.fill_between(hours, *band, color="#d3dde8", linewidth=0, label="± 1 standard deviation")
     level.plot(hours, mean.values, color=INK, linewidth=1.5, label="mean")
-    level.set_ylabel(plain(with_unit(str(statistics.attrs.get("variable", "value")), mean.attrs)))
+    measured = mean.rename(statistics.attrs.get("variable", "value"))
+    measured.attrs.pop("long_name", None)
+    level.set_ylabel(plain(quantity_label(measured)))
     level.set_title(plain(subject(mean.drop_vars("horizon", errors="ignore"))), loc="left", fontsize=10)
     level.margins(y=0.16)
 

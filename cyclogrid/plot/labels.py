@@ -44,8 +44,8 @@ def with_unit(name: str, attrs: Mapping[Any, Any]) -> str:
 
 
 def quantity_label(measured: xr.DataArray) -> str:
-    name = "GHI" if measured.name == "ghi" else str(measured.attrs.get("long_name", measured.name))
-    return with_unit(name, measured.attrs)
+    name = measured.attrs.get("long_name", str(measured.name).replace("_", " "))
+    return with_unit("GHI" if measured.name == "ghi" else str(name), measured.attrs)
 
 
 def score_axis(score: xr.DataArray) -> tuple[float, str]:

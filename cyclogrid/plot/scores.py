@@ -71,8 +71,8 @@ def violins(
     axes[0].set_yticks(range(len(methods)), [plain(shortened(name)) for name in methods], fontsize=9)
     few = sample.sizes["station"] < MIN_VIOLIN_STATIONS
     marks = "A dot for each station." if few else "Dot: median. Bar: middle half."
-    note = f"{stations_note(score, 'Spread over')} {marks} Each panel has its own scale."
-    add_credit(figure, score.attrs, note=note.strip())
+    scale = "Each panel has its own scale; an arrow gives a median beyond it."
+    add_credit(figure, score.attrs, note=f"{stations_note(score, 'Spread over')} {marks} {scale}".strip())
     return figure
 
 
@@ -84,27 +84,27 @@ def _draw_violins(ax: Axes, values: np.ndarray, methods: list[str], worse: int) 
     outlines, colours = [], []
     for (row, sample), (_, lower, median, upper, _) in zip(samples.items(), quantiles, strict=True):
         colour = method_colour(methods[row])
-        if sample.size >= MIN_VIOLIN_STATIONS and upper > lower:
+        if not low <= median <= high:
+            text = f"{median:,.{0 if abs(median) >= 10 else 2}f}".replace("-", "−")
+            place, side, text = (high, "right", f"{text} →") if median > high else (low, "left", f"← {text}")
+            ax.text(place, row, text, ha=side, va="center", fontsize=8, color=MUTED)
+        elif sample.size >= MIN_VIOLIN_STATIONS and upper > lower:
             outlines.append(_outline(sample, row, upper - lower))
             colours.append(colour)
             ax.plot([lower, upper], [row, row], color=INK, linewidth=1.6, solid_capstyle="butt")
             ax.plot(median, row, "o", color="white", markeredgecolor=INK, markersize=3.8)
         else:
             ax.plot(sample, np.full(sample.size, row), "o", color=colour, markersize=4.5, alpha=0.8)
-        if not low <= median <= high:
-            text = f"{median:,.{0 if abs(median) >= 10 else 2}f}".replace("-", "−")
-            place, side, text = (high, "right", f"{text} →") if median > high else (low, "left", f"← {text}")
-            backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-            ax.text(place, row, text, ha=side, va="center", fontsize=8, color=MUTED, bbox=backing)
     ax.add_collection(PolyCollection(outlines, facecolors=colours, edgecolors=colours, alpha=0.7, lw=0.6))
     ax.set(xlim=(low, high), ylim=(len(methods) - 0.4, -0.6))
-    ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     ax.tick_params(axis="y", length=0)
     ax.tick_params(axis="x", labelsize=9)
     ax.grid(axis="x", color="#e6e6e6", linewidth=0.7)
     ax.hlines(range(len(methods)), low, high, color="#f0f0f0", linewidth=0.7, zorder=0)
     ax.set_axisbelow(True)
-    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines["left"].set_color("#b5b5b5")
 
 
 def _outline(sample: np.ndarray, row: int, interquartile: float) -> np.ndarray:

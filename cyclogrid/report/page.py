@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,17 +34,25 @@ class Picture:
 def embed_image(image: Image.Image) -> Picture:
     encoded = io.BytesIO()
     image.save(encoded, "png")
-    return Picture("data:image/png;base64," + base64.b64encode(encoded.getvalue()).decode(), *image.size)
+    return _picture(encoded.getvalue(), image)
 
 
 def embed_figure(figure: Figure, path: Path) -> Picture:
-    """Write a figure to a PNG file, and return a lighter copy, in 256 colours, for the page."""
+    """Write a figure to a PNG file, and return the same picture for the page."""
     figure.set_dpi(DOTS_PER_INCH)
-    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes, and the page's own text has it whole.
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        # Unlike savefig, this draws the figure only once.
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
     image = Image.frombytes("RGBA", size, pixels).convert("RGB")
     path.parent.mkdir(parents=True, exist_ok=True)
-    image.save(path, dpi=(DOTS_PER_INCH, DOTS_PER_INCH), compress_level=3)
-    return embed_image(image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE))
+    image.save(path, dpi=(DOTS_PER_INCH, DOTS_PER_INCH), compress_level=4)
+    return _picture(path.read_bytes(), image)
+
+
+def _picture(png: bytes, image: Image.Image) -> Picture:
+    return Picture("data:image/png;base64," + base64.b64encode(png).decode(), *image.size)
 
 
 def packed(values: np.ndarray, dtype: str = "<f4") -> str:

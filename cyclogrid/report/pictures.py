@@ -37,7 +37,8 @@ def _figures(contents: Contents, scores: xr.Dataset) -> Iterator[tuple[str, Figu
         yield from _breakdown_figure(contents, scores, horizon)
         yield from _sample_figures(contents, scores, horizon)
     if contents.statistics is not None:
-        yield "phase_statistics", plot.phase_statistics(contents.statistics)
+        named = contents.statistics.assign_attrs(variable=scores.attrs.get("variable", "value"))
+        yield "phase_statistics", plot.phase_statistics(named)
 
 
 def _score_figures(scores: xr.Dataset) -> Iterator[tuple[str, Figure]]:

@@ -28,7 +28,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Leader:
-    """The best method at one horizon; ``lead`` is its mean skill minus the runner-up's."""
+    """The best method at one horizon; ``lead`` is its skill minus the runner-up's, at the stations of both."""
 
     horizon: str
     method: str
@@ -44,10 +44,29 @@ class Leader:
     significant: float = 0.0
 
 
+@dataclass(frozen=True)
+class Reign:
+    """The horizons at which one method is best, and the words for them."""
+
+    leaders: list[Leader]
+    span: str
+
+
 def ranked(scores: xr.Dataset) -> xr.Dataset:
     """The scores with the best method first, by mean skill over stations and horizons."""
-    skill = network_mean(scores["skill"]).mean("horizon").values
-    return scores.isel(method=np.argsort(-skill, kind="stable"))
+    return scores.isel(method=np.argsort(-_standing(scores).mean("horizon").values, kind="stable"))
+
+
+def _standing(scores: xr.Dataset) -> xr.DataArray:
+    """Mean skill, less that of the best among the methods with most stations, on the stations that both have.
+
+    A plain mean would favour a forecast that was given for the easy stations only.
+    """
+    skill = used_only(scores["skill"])
+    counts = skill.count("station")
+    complete = skill.mean("station").where(counts == counts.max("method")).fillna(-np.inf)
+    yardstick = skill.isel(method=complete.argmax("method").variable).variable
+    return (skill - yardstick).mean("station")
 
 
 def wilcoxon_can_decide(stations: int, methods: int) -> bool:
@@ -95,20 +114,22 @@ def leaders(scores: xr.Dataset, evidence: Evidence) -> list[Leader]:
     names = ["skill", "nrmse", "rmse", "availability"]
     means = {name: network_mean(scores[name]).transpose("horizon", "method").values for name in names}
     skill = used_only(scores["skill"]).transpose("horizon", "method", "station").values
+    standing = _standing(scores).transpose("horizon", "method").values
     methods, found = scores["method"].values.tolist(), []
     for row, horizon in enumerate(scores.indexes["horizon"]):
-        order = np.argsort(-means["skill"][row], kind="stable")[: np.isfinite(means["skill"][row]).sum()]
+        order = np.argsort(-standing[row], kind="stable")[: np.isfinite(standing[row]).sum()]
         if not order.size:
             continue
         best = order[0]
         facts = {name: float(values[row, best]) for name, values in means.items()}
         for second in order[1:2]:
             margins = skill[row, best] - skill[row, second]
+            margins = margins[np.isfinite(margins)]
             facts |= {
                 "runner_up": methods[second],
-                "lead": facts["skill"] - means["skill"][row, second],
+                "lead": margins.mean() if margins.size else math.nan,
                 "wins": int((margins > 0).sum()),
-                "stations": int(np.isfinite(margins).sum()),
+                "stations": margins.size,
                 "p_value": evidence.p_value[row, best, second],
                 "significant": evidence.better[row, best, second],
             }
@@ -116,6 +137,14 @@ def leaders(scores: xr.Dataset, evidence: Evidence) -> list[Leader]:
     return found
 
 
-def reigns(best: list[Leader]) -> list[list[Leader]]:
-    """Runs of neighbouring horizons at which the same method is best."""
-    return [list(run) for _, run in itertools.groupby(best, key=lambda leader: leader.method)]
+def reigns(best: list[Leader]) -> list[Reign]:
+    """Each method that is best somewhere, in the order of the horizons."""
+    runs: dict[str, list[list[Leader]]] = {}
+    for method, run in itertools.groupby(best, key=lambda leader: leader.method):
+        runs.setdefault(method, []).append(list(run))
+    return [Reign(list(itertools.chain(*parts)), " and ".join(map(_span, parts))) for parts in runs.values()]
+
+
+def _span(run: list[Leader]) -> str:
+    first, last = run[0].horizon, run[-1].horizon
+    return f"at {first}" if len(run) == 1 else f"from {first} to {last}"

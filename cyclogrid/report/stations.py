@@ -17,7 +17,7 @@ from cyclogrid.report.ranking import LEVEL, leaders, ranked, reigns, weigh_evide
 from cyclogrid.report.records import station_records
 
 MAX_TABULATED_HORIZONS = 24
-OPEN_RECORDS = 8
+MAX_OPEN_RECORDS = 8
 
 
 def write_report(contents: Contents, folder: str | Path) -> Path:
@@ -55,7 +55,7 @@ def write_report(contents: Contents, folder: str | Path) -> Path:
         coverage=tables.by_horizon(scores.sel({"method": own}), ("availability",)) if own else {},
         breakdown={} if contents.breakdown is None else tables.by_group(contents.breakdown, tested),
         records=station_records(scores, contents.network),
-        open_records=OPEN_RECORDS,
+        max_open_records=MAX_OPEN_RECORDS,
         used_count=int(stations_used(scores).sum()),
         reference=scores.attrs.get("reference"),
         score_names=SCORE_NAMES,

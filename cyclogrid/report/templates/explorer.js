@@ -27,8 +27,8 @@ const textColumns = (label, texts, kind = "text") =>
   texts.some(Boolean) ? [{ label, kind, value: (station) => texts[station] }] : [];
 const columns = [
   ...textColumns("Station", data.stations),
-  ...textColumns("Name", data.names, "text name"),
-  ...textColumns("Region", data.regions),
+  ...textColumns("Name", data.names, "text name place"),
+  ...textColumns("Region", data.regions, "text place"),
   ...Object.entries(data.scores).map(([name, { heading, digits }]) => (
     { label: heading, digits, value: (station) => scoreAt(name, station) })),
   {

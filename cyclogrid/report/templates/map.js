@@ -43,10 +43,16 @@ for (const [y, text] of atlas.parallels) {
 
 const radius = Math.max(2.5, Math.min(9, 110 / Math.sqrt(stationCount)));
 const [eastings, southings] = [unpack(atlas.x), unpack(atlas.y)];
+const placed = [...data.stations.keys()].filter((station) => !Number.isNaN(eastings[station] + southings[station]));
+// A white rim keeps a dark dot visible on a dark surface.
+shape(sheet, "path", {
+  class: "halos",
+  d: placed.map((station) => `M${eastings[station]} ${southings[station]}h0`).join(""),
+  "stroke-width": 2.6 * radius,
+});
 const dots = new Map();
-data.stations.forEach((_, station) => {
+placed.forEach((station) => {
   const [x, y] = [eastings[station], southings[station]];
-  if (Number.isNaN(x + y)) return;
   const arm = 0.8 * radius;
   const mark = data.used[station]
     ? shape(sheet, "circle", { cx: x, cy: y, r: radius, "stroke-width": radius / 6 })

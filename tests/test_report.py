@@ -1,0 +1,153 @@
+import html
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import cyclogrid as cg
+from cyclogrid.report import Contents, stations, wilcoxon_can_decide, write_report
+
+
+def made_scores(skill, count=20, **attrs):
+    """Scores in which each method has the given skill at each horizon, give or take a little."""
+    values = np.array(list(skill.values()), float)[..., np.newaxis]
+    values = values + (values != 0) * np.random.default_rng(0).normal(0, 1e-4, (*values.shape[:2], count))
+    dims = ("method", "horizon", "station")
+    variables = {name: (dims, 0.3 * (1 - values)) for name in ("nrmse", "nmae")}
+    variables |= {name: (dims, 100 * (1 - values), {"units": "W m-2"}) for name in ("rmse", "mae", "mbe")}
+    return xr.Dataset(
+        {**variables, "skill": (dims, values), "availability": (dims, np.ones_like(values))},
+        {
+            "method": list(skill),
+            "horizon": pd.to_timedelta(np.arange(values.shape[1]) + 1, "h"),
+            "station": [f"S{number}" for number in range(count)],
+            "used": ("station", np.ones(count, bool)),
+            "reason": ("station", np.full(count, "", object)),
+        },
+        {"reference": "cliper", "variable": "ghi", **attrs},
+    )
+
+
+def text_of(page, section):
+    markup = re.search(rf'<section id="{section}">.*?</section>', page.read_text("utf-8"), re.DOTALL)[0]
+    markup = re.sub(r"</t[dh]>", " ", markup)
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", "", markup)).split())
+
+
+@pytest.fixture
+def write_without_figures(tmp_path, monkeypatch):
+    """Figures take most of the time, and the words do not depend on them."""
+    monkeypatch.setattr(stations, "write_figures", lambda *_: {})
+    return lambda scores, **parts: write_report(Contents(scores, **parts), tmp_path)
+
+
+@pytest.fixture
+def answer(write_without_figures):
+    return lambda scores, **parts: text_of(write_without_figures(scores, **parts), "answer")
+
+
+def test_the_answer_says_which_method_is_best_where_by_how_much_and_how_surely(answer):
+    text = answer(made_scores({"cliper": [0] * 4, "ar": [0.1, 0.2, 0.1, 0.3], "elm": [0.05, 0.1, 0.25, 0.1]}))
+    assert "ar is best from 1 h to 2 h and at 4 h, with an RMSE 10.0 to 30.0 % below" in text
+    assert "elm is best at 3 h, with an RMSE 25.0 % below that of the reference, cliper" in text
+    assert "3 h elm 25.0 % 22.5 % 75.0 ar 15.00 points 20 of 20 yes, p < 0.001" in text
+
+
+def test_a_lead_within_the_noise_is_not_called_significant(answer):
+    assert "is not significant" in answer(made_scores({"cliper": [0], "ar": [0.1], "elm": [0.1]}))
+
+
+def test_a_lead_owed_to_one_wild_station_is_not_called_significant(answer):
+    scores = made_scores({"cliper": [0], "ar": [0.1], "elm": [0.101]})
+    scores.skill[1, 0, 0] = 0.9
+    text = answer(scores)
+    assert "ar is best" in text
+    assert "no, the ranks favour the runner-up" in text
+
+
+def test_a_reference_that_wins_is_said_to_be_unbeaten(answer):
+    assert "no method beats the reference" in answer(made_scores({"persistence": [-0.5], "cliper": [0]}))
+
+
+def test_a_station_that_is_left_out_is_named_with_its_reason_and_has_no_vote(answer):
+    scores = made_scores({"cliper": [0], "ar": [0.1]})
+    scores.skill[1, 0, 3], scores.used[3], scores.reason[3] = -50, False, "Stuck all year."
+    text = answer(scores)
+    assert "ar is best at 1 h, with an RMSE 10.0 % below" in text
+    assert "1 of 20 stations left out of means and maps S3: Stuck all year." in text
+
+
+def test_a_forecast_given_for_the_easy_stations_only_does_not_win_by_them(answer):
+    scores = made_scores({"cliper": [0], "ar": [0.1], "mine": [0.3]}, user_methods='["mine"]')
+    scores.skill[1, 0, :5] = 0.4
+    scores.skill[2, 0, 5:], scores.availability[2, 0, 5:] = np.nan, 0
+    text = answer(scores)
+    assert "ar is best" in text
+    assert re.search(r"mine (9\.99|10\.0\d) points 5 of 5", text)
+    assert re.search(r"Coverage \(%\).* mine 25\.0", text)
+
+
+@pytest.mark.parametrize("count", [6, 7])
+def test_wilcoxon_can_decide_exactly_when_a_clean_sweep_is_significant(count, answer):
+    scores = made_scores({"cliper": [0], "ar": [0.1], "elm": [0.2]}, count)
+    significant = cg.compare(scores).p_value.values[2, 1, 0] < 0.05
+    assert wilcoxon_can_decide(count, 3) == significant == (count == 7)
+    assert ("too few stations" in answer(scores)) != significant
+
+
+def test_one_station_is_judged_by_diebold_and_mariano(answer, make_network):
+    network = make_network(stations=1, days=20)
+    forecast = cg.forecast(cg.fit(network, methods=["persistence", "cliper"], horizons="3h"), network)
+    text = answer(cg.score(forecast, network), pairwise=cg.diebold_mariano(forecast, network))
+    assert "cliper is best" in text
+    assert "yes, p < 0.001" in text
+    assert "Diebold" in text
+
+
+def test_the_source_is_credited_and_only_simulated_data_are_called_so(write_without_figures):
+    scores = made_scores({"cliper": [0]}, source="The weather service")
+    page = write_without_figures(scores).read_text("utf-8")
+    assert "Source: The weather service." in page
+    assert "simulated" not in page.lower()
+    page = write_without_figures(scores.assign_attrs(simulated="true")).read_text("utf-8")
+    assert "Simulated data" in re.search("<h1>.*</h1>", page)[0]
+
+
+def test_the_reason_for_no_map_and_the_warnings_are_shown(write_without_figures):
+    page = write_without_figures(
+        made_scores({"cliper": [0]}), no_map_reason="Too few.", notes=["Skipped a.csv."]
+    )
+    assert "No map. Too few." in text_of(page, "stations")
+    assert "1 warning Skipped a.csv." in text_of(page, "answer")
+
+
+def test_thousands_of_stations_give_a_page_of_bounded_size(write_without_figures):
+    scores = made_scores({f"m{number}": [number / 100] * 12 for number in range(5)}, count=6800)
+    page = write_without_figures(scores)
+    assert page.stat().st_size < 6e6
+    assert "only some methods and horizons" in text_of(page, "stations")
+
+
+def test_one_method_at_one_horizon_and_station_has_a_report(tmp_path):
+    page = write_report(Contents(made_scores({"cliper": [0]}, count=1)), tmp_path)
+    assert "cliper is the only method with a score at 1 h." in text_of(page, "answer")
+
+
+def test_a_network_with_every_station_left_out_has_a_report(tmp_path):
+    scores = made_scores({"cliper": [0, 0], "ar": [0.1, 0.1]}, count=3)
+    scores.used[:], scores.reason[:] = False, "No data."
+    assert "every station was left out" in text_of(write_report(Contents(scores), tmp_path), "answer")
+
+
+def test_errors_are_drawn_in_their_unit_where_a_relative_error_is_undefined(tmp_path, monkeypatch):
+    labels = []
+    monkeypatch.setattr(
+        "cyclogrid.report.pictures.embed_figure",
+        lambda figure, path: labels.append(figure.axes[0].get_ylabel()),
+    )
+    scores = made_scores({"cliper": [0, 0]}, count=1)
+    scores.nrmse[:] = np.nan
+    stations.write_figures(Contents(scores), scores, tmp_path)
+    assert labels == ["RMSE (W/m²)", "MAE (W/m²)"]
