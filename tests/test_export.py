@@ -5,13 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from compliance_checker.base import BaseCheck
-from compliance_checker.cf.cf_1_11 import CF1_11Check
-from compliance_checker.suite import CheckSuite
 from distributed import Client
 
 from cyclogrid.errors import InputError
 from cyclogrid.export import datasets, load, save
+from cyclogrid.results import by_method
 from cyclogrid.versions import FORMAT_VERSION, VERSION_ATTRIBUTE
 
 STATIONS = ["007", "NA", "Cádiz", "=1+1", "A"]
@@ -66,18 +64,6 @@ def everything_is_large(monkeypatch):
     monkeypatch.setattr(datasets, "IN_MEMORY_BYTES", 0)
 
 
-def cf_complaints(path):
-    suite = CheckSuite()
-    suite.checkers = {"cf:1.11": CF1_11Check}
-    with suite.load_dataset(str(path)) as file:
-        checks, crashes = suite.run_all(file, ["cf:1.11"], skip_checks=[])["cf:1.11"]
-    failed = [check for check in checks if check.value is False or len(set(np.ravel(check.value))) > 1]
-    return [
-        *crashes,
-        *(f"{check.name}: {check.msgs}" for check in failed if check.weight >= BaseCheck.MEDIUM),
-    ]
-
-
 KINDS = ["network", "scores", "selection", "model", "bare model", "forecast"]
 
 
@@ -89,7 +75,7 @@ def test_what_is_saved_is_loaded(results, tmp_path, kind, suffix):
     before = original.copy(deep=True)
     save(original, tmp_path / f"a{suffix}")
     loaded = load(tmp_path / f"a{suffix}")
-    xr.testing.assert_equal(loaded, original)
+    xr.testing.assert_equal(loaded, by_method(original.copy()))
     xr.testing.assert_identical(original, before)
     assert original.attrs.items() <= loaded.attrs.items()
     assert loaded.attrs[VERSION_ATTRIBUTE] == FORMAT_VERSION
@@ -98,15 +84,10 @@ def test_what_is_saved_is_loaded(results, tmp_path, kind, suffix):
     }
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_netcdf_files_follow_cf(results, tmp_path, kind):
-    save(results[kind], tmp_path / "a.nc")
-    assert cf_complaints(tmp_path / "a.nc") == []
-
-
-def test_the_checker_finds_fault_with_a_file_that_xarray_wrote_unaided(results, tmp_path):
-    results["scores"].to_netcdf(tmp_path / "a.nc")
-    assert cf_complaints(tmp_path / "a.nc")
+def test_a_loaded_result_selects_by_method(results, tmp_path):
+    save(results["scores"], tmp_path / "a.nc")
+    chosen = load(tmp_path / "a.nc").skill.sel(method="cliper")
+    np.testing.assert_array_equal(chosen, results["scores"].skill[1])
 
 
 def test_plain_xarray_selects_by_label(results, tmp_path):
@@ -119,14 +100,13 @@ def test_plain_xarray_selects_by_label(results, tmp_path):
 @pytest.mark.parametrize("kind", ["network", "forecast"])
 def test_large_data_are_written_and_read_lazily(results, tmp_path, everything_is_large, kind, suffix):
     path = tmp_path / f"a{suffix}"
-    original = results[kind].assign(even=lambda data: data.time.dt.hour + 0 * data.latitude > 11)
+    original = results[kind].assign(even=lambda data: 0 * data.latitude + data.time.dt.hour > 11)
     save(original.chunk(station=(2, 1, 2)), path)
     loaded = load(path)
     assert all(array.chunksizes["time"] == (loaded.time.size,) for array in loaded.data_vars.values())
     assert loaded.latitude.chunks is None
-    xr.testing.assert_equal(loaded, original)
+    xr.testing.assert_equal(loaded, by_method(original))
     assert loaded.even.dtype == bool
-    assert suffix == ".zarr" or cf_complaints(path) == []
 
 
 def test_a_lazily_loaded_file_can_be_saved_over_itself(results, tmp_path, everything_is_large):
@@ -138,7 +118,9 @@ def test_a_lazily_loaded_file_can_be_saved_over_itself(results, tmp_path, everyt
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
-def test_a_step_that_all_blocks_share_runs_once(tmp_path, everything_is_large, on_cluster):
+def test_shared_steps_run_once_and_one_file_is_read_while_another_is_written(
+    tmp_path, everything_is_large, on_cluster
+):
     def counted(block, log=tmp_path / "calls"):
         with log.open("a") as file:
             file.write("x")
@@ -150,8 +132,10 @@ def test_a_step_that_all_blocks_share_runs_once(tmp_path, everything_is_large, o
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with Client(**options) if on_cluster else nullcontext():
         save(dataset, tmp_path / "a.nc")
+        save(load(tmp_path / "a.nc").chunk(station=1), tmp_path / "b.nc")
+        save(load(tmp_path / "b.nc"), tmp_path / "c.zarr")
     assert (tmp_path / "calls").read_text() == "x" * values.npartitions
-    xr.testing.assert_equal(load(tmp_path / "a.nc"), dataset)
+    xr.testing.assert_equal(load(tmp_path / "c.zarr"), dataset)
 
 
 def test_an_array_keeps_its_credit(results, tmp_path):

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import xarray as xr
 
-from cyclogrid.blocks import station_chunks
+from cyclogrid.blocks import active_client, station_chunks
 from cyclogrid.errors import InputError
 from cyclogrid.export.conventions import from_cf, to_cf
 from cyclogrid.export.netcdf import write_netcdf
-from cyclogrid.export.replacing import atomic, is_zarr
+from cyclogrid.export.replacing import atomic, is_zarr, run_writes
 from cyclogrid.export.tables import write_tidy
 from cyclogrid.results import by_method
 from cyclogrid.versions import VERSION_ATTRIBUTE, check_format_version
@@ -110,4 +110,8 @@ def _write_zarr(dataset: xr.Dataset, path: Path) -> None:
                 variable.data = variable.chunk(block).data
             split = ("method", "horizon", "quantile") if variable.nbytes > IN_MEMORY_BYTES else ()
             variable.encoding["chunks"] = tuple(1 if dim in split else size for dim, size in block.items())
-    dataset.to_zarr(path, mode="w-", consolidated=False)
+    writes = dataset.to_zarr(path, mode="w-", consolidated=False, compute=False)
+    if active_client() is None:
+        run_writes(writes)
+    else:
+        writes.compute()

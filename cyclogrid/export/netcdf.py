@@ -14,10 +14,11 @@ from dask.array.core import slices_from_chunks
 from dask.delayed import delayed
 
 from cyclogrid.blocks import active_client
+from cyclogrid.export.replacing import run_writes
 
 _CHUNK_VALUES = 65_536
 _BLOCKS_IN_FLIGHT = 2
-_LONGEST_WAIT_SECONDS = 60
+_LONGEST_WAIT_SECONDS = 15
 
 Place = tuple[Hashable, tuple[slice, ...]]
 
@@ -127,8 +128,7 @@ def _stream(blocks: list[tuple[Place, Any]], write: Callable[[Place, np.ndarray]
     """Compute all blocks in one pass, so that shared steps run once, and write each as it is ready."""
     client = active_client()
     if client is None:
-        tasks = [delayed(functools.partial(write, place), pure=False)(block) for place, block in blocks]
-        dask.compute(*tasks, scheduler="threads", optimize_graph=False)
+        run_writes(*(delayed(functools.partial(write, place), pure=False)(block) for place, block in blocks))
         return
 
     from distributed import Queue, as_completed

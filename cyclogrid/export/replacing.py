@@ -4,9 +4,14 @@ import json
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
 
 from cyclogrid.errors import InputError
 
@@ -36,6 +41,12 @@ def atomic(path: str | PathLike[str]) -> Iterator[Path]:
         ) from error
     finally:
         _remove(temporary)
+
+
+def run_writes(*tasks: Any) -> None:
+    """Compute Dask tasks on threads. Unlike Dask's own threads, these write nothing after a failure."""
+    with ThreadPoolExecutor(dask.config.get("num_workers", None) or CPU_COUNT) as pool:
+        dask.compute(*tasks, scheduler="threads", pool=pool, optimize_graph=False)
 
 
 def refuse_overwriting(outputs: Iterable[str | PathLike[str]], inputs: Iterable[str | PathLike[str]]) -> None:

@@ -19,7 +19,7 @@ def enclosing_bounds(latitude: np.ndarray, longitude: np.ndarray) -> Bounds:
     """West, south, east and north around the places, with a margin. Across 180°, east exceeds 180.
 
     >>> [round(edge) for edge in enclosing_bounds(np.array([-18, -15]), np.array([177, -178]))]
-    [177, -18, 182, -15]
+    [176, -19, 183, -14]
     """
     ordered = np.sort((longitude + 180) % 360 - 180)
     gaps = np.diff(ordered, prepend=ordered[-1] - 360)

@@ -25,6 +25,10 @@ def empty_maps(stations: xr.Dataset, latitude: np.ndarray, longitude: np.ndarray
     """The grid and the stations' positions, whose longitudes run as the grid's do."""
     middle = longitude.mean()
     turns = np.round((middle - stations.longitude.values) / 360)
+    # Described as plain angles, so that no tool takes them for the grid's axes.
+    north, east = (
+        {"long_name": f"station's degrees {side}", "units": "degree"} for side in ("north", "east")
+    )
     return xr.Dataset(
         {"crs": ((), np.int32(0), _WGS84)},
         {
@@ -32,12 +36,8 @@ def empty_maps(stations: xr.Dataset, latitude: np.ndarray, longitude: np.ndarray
             "longitude": ("longitude", longitude, {**COORDINATE_ATTRS["longitude"], "axis": "X"}),
             "station": stations.station.values,
             "used": ("station", stations["used"].values, {"long_name": "whether the station is used"}),
-            "station_latitude": ("station", stations.latitude.values, COORDINATE_ATTRS["latitude"]),
-            "station_longitude": (
-                "station",
-                stations.longitude.values + 360 * turns,
-                COORDINATE_ATTRS["longitude"],
-            ),
+            "station_latitude": ("station", stations.latitude.values, north),
+            "station_longitude": ("station", stations.longitude.values + 360 * turns, east),
         },
     )
 

@@ -90,6 +90,11 @@ def krige(
             f"A map needs values at {MIN_SITES} or more positions, and the others are missing (NaN). "
             "Check why the stations have no value, or go without maps (--no-maps)."
         )
+    if np.isnan(results["estimate"]).all():
+        raise InputError(
+            f"No cell of the grid is within {layout.max_distance_km:.3g} km of a station. "
+            "Check the bounds (--bounds), or allow a larger distance (--max-distance)."
+        )
     labels = {name: coord.variable for name, coord in stations.coords.items() if "station" not in coord.dims}
     maps = empty_maps(placed, latitude, longitude).assign_coords(labels)
     if regions is not None:

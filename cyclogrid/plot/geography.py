@@ -16,7 +16,8 @@ from matplotlib.ticker import MaxNLocator
 from cyclogrid.kriging.grid import Bounds
 from cyclogrid.plot.style import MUTED
 
-_SEA, _LAND = "#dde6ec", "#eeece7"
+# Neither may pass for a value: pale blue is a small positive skill.
+_SEA, _LAND = "#ffffff", "#dedcd7"
 _LINES = {"states": ("#6f6f6f", 0.35), "borders": ("#3c3c3c", 0.7), "coasts": ("#3c3c3c", 0.5)}
 _WORLD_SPAN = 150
 _LAND_LEVELS, _LAKE_LEVEL = (1, 5), 2  # GSHHG gives Antarctica a level of its own.

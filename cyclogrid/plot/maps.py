@@ -82,13 +82,17 @@ def map(
     diverging = name in _DIVERGING
     levels, colours = _levels(values, limits, centred=diverging), "RdBu" if diverging else "viridis"
     draw(axes[0], factor * surface.values, levels, colours, label, values)
+    # A white ring keeps a dark station visible on a dark surface.
+    _dots(axes[0], places, scale=1.7, color="white", linewidths=0)
     _dots(axes[0], places, c=values, cmap=colours, norm=Normalize(levels[0], levels[-1]))
     _dots(axes[0], frame.project(stations[~present]), among=len(places), **_LEFT_OUT)
     axes[0].set_title(plain(subject(surface)), loc="left", fontsize=10.5)
     if len(axes) > 1:
         error = factor * layers[name + _ERROR].values
         label = f"Standard error ({unit})" if unit else "Standard error"
-        draw(axes[1], error, _levels(error[np.isfinite(error)], None), "Purples", label, [])
+        # From zero, so that a nearly even error looks even.
+        levels = _bands(0, float(np.nan_to_num(error).max()) or 1)
+        draw(axes[1], error, levels, "Purples", label, [])
         _dots(axes[1], places, scale=0.2, color=INK, edgecolors="white")
 
     _annotate(figure, axes, surface, _verdict(loo_rmse, spread, unit, present, layers["used"].values), ax)
@@ -212,6 +216,10 @@ def _levels(values: np.ndarray, limits: tuple[float, float] | None, *, centred: 
     if high - low <= 1e-5 * abs(high):
         # An odd number of bands puts the one value in the middle of the middle band.
         return low + (abs(low) / 10 or 1) * np.linspace(-1, 1, 22)
+    return _bands(low, high, centred=centred)
+
+
+def _bands(low: float, high: float, *, centred: bool = False) -> np.ndarray:
     return np.array(MaxNLocator(24, steps=[1, 2, 2.5, 5, 10], symmetric=centred).tick_values(low, high))
 
 
@@ -264,7 +272,7 @@ def _verdict(loo_rmse: float, spread: float, unit: str, present: np.ndarray, use
         f"{count}. Leave-one-out RMSE {loo_rmse:.3g} {unit}".rstrip() + f", against a spread of {spread:.3g}"
     )
     if loo_rmse > NO_STRUCTURE * spread:
-        return f"{errors}: little or no spatial structure, so read the stations and not the surface."
+        return f"{errors}: little or no spatial structure, so read the stations."
     return f"{errors} between stations."
 
 
