@@ -15,7 +15,7 @@ def made_scores(skill, count=20, **attrs):
     values = np.array(list(skill.values()), float)[..., np.newaxis]
     values = values + (values != 0) * np.random.default_rng(0).normal(0, 1e-4, (*values.shape[:2], count))
     dims = ("method", "horizon", "station")
-    variables = {name: (dims, 0.3 * (1 - values)) for name in ("nrmse", "nmae")}
+    variables = {"nrmse": (dims, 0.3 * (1 - values)), "nmae": (dims, 0.2 * (1 - values))}
     variables |= {name: (dims, 100 * (1 - values), {"units": "W m-2"}) for name in ("rmse", "mae", "mbe")}
     return xr.Dataset(
         {**variables, "skill": (dims, values), "availability": (dims, np.ones_like(values))},

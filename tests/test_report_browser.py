@@ -67,7 +67,7 @@ def browser():
 
 @pytest.fixture
 def page(browser, report, tmp_path):
-    """The report, moved away from its folder. Any console message or request fails the test that caused it."""
+    """The report, moved away from its folder. A console error or a request fails the test."""
     address, trouble = (tmp_path / "report.html").as_uri(), []
     shutil.copy(report, tmp_path)
     page = browser.new_page(offline=True)
@@ -135,7 +135,8 @@ def test_the_surface_in_the_page_is_the_kriged_one(page, study):
     page.select_option("#method", label="persistence")
     page.select_option("#layer", label="nRMSE")
     greens = page.evaluate("""async () => {
-        const image = Object.assign(new Image(), { src: document.getElementById("surface").getAttribute("href") });
+        const image = new Image();
+        image.src = document.getElementById("surface").getAttribute("href");
         await image.decode();
         const canvas = new OffscreenCanvas(image.width, image.height).getContext("2d");
         canvas.drawImage(image, 0, 0);

@@ -22,13 +22,13 @@ class Evidence:
     p_value: np.ndarray
     """For tests at each station, the largest."""
     better: np.ndarray
-    """1 where the method is significantly better, 0 where it is not; the share of stations if each is tested."""
+    """1 where the method is significantly better, else 0; for tests at each station, their share."""
     can_decide: bool
 
 
 @dataclass(frozen=True)
 class Leader:
-    """The best method at one horizon; ``lead`` is its skill minus the runner-up's, at the stations of both."""
+    """The best method at one horizon; ``lead`` is its margin of skill where the runner-up has one too."""
 
     horizon: str
     method: str

@@ -17,6 +17,7 @@ MAX_PICTURES = 100
 # Together these bound the memory, the time and the size of the page.
 _MAX_SAMPLES = 20_000_000
 _MAX_SOUND_CELLS = 16_000
+_DATE_SPELLINGS = {"D": "%d %b %Y", "MS": "%b %Y", "QS": "%b %Y", "YS": "%Y"}
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Record:
 
 
 def station_records(scores: xr.Dataset, network: xr.Dataset | None) -> list[Record]:
-    """Every station: those left out, those with a remark, then the others, each with the least usable first."""
+    """Every station: those left out, then those with a remark, each with the least usable first."""
     used, reasons, names = (
         stations_used(scores),
         station_texts(scores, "reason"),
@@ -76,14 +77,14 @@ def _embedded(codes: np.ndarray, *, small: bool) -> Picture:
 
 def _ticks(days: DayPicture) -> tuple[tuple[float, str], ...]:
     """At most six dates, each with its place along the picture in percent."""
-    for frequency, spelling in (("D", "%d %b %Y"), ("MS", "%b %Y"), ("QS", "%b %Y"), ("YS", "%Y")):
+    for frequency in _DATE_SPELLINGS:
         dates = pd.date_range(days.start, days.end, freq=frequency, inclusive="left")
         if dates.size <= (62 if frequency == "D" else 12):
             break
     places = 100 * (dates - days.start) / (days.end - days.start)
     every = -(-dates.size // (4 if frequency == "D" else 6))
     return tuple(
-        (round(place, 2), f"{date:{spelling}}")
+        (round(place, 2), f"{date:{_DATE_SPELLINGS[frequency]}}")
         for place, date in zip(places[::every], dates[::every], strict=True)
         if place < 88
     )
