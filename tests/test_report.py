@@ -151,3 +151,12 @@ def test_errors_are_drawn_in_their_unit_where_a_relative_error_is_undefined(tmp_
     scores.nrmse[:] = np.nan
     stations.write_figures(Contents(scores), scores, tmp_path)
     assert labels == ["RMSE (W/m²)", "MAE (W/m²)"]
+
+
+def test_a_record_of_decades_is_pictured_with_its_years(write_without_figures):
+    times = pd.date_range("1990", "2020", freq="6h", unit="ns")
+    network = xr.Dataset(
+        {"load": (("station", "time"), [np.ones(times.size)])}, {"station": ["S0"], "time": times}
+    )
+    page = write_without_figures(made_scores({"cliper": [0]}, count=1), network=network)
+    assert re.search(r'left:20\.\d+%">1996<', page.read_text("utf-8"))

@@ -81,7 +81,7 @@ def _ticks(days: DayPicture) -> tuple[tuple[float, str], ...]:
         dates = pd.date_range(days.start, days.end, freq=frequency, inclusive="left")
         if dates.size <= (62 if frequency == "D" else 12):
             break
-    places = 100 * (dates - days.start) / (days.end - days.start)
+    places = (dates - days.start) / (days.end - days.start) * 100
     every = -(-dates.size // (4 if frequency == "D" else 6))
     return tuple(
         (round(place, 2), f"{date:{_DATE_SPELLINGS[frequency]}}")
