@@ -1,6 +1,7 @@
 """The phase of each sample in the cycle, and statistics grouped by it."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
@@ -97,54 +98,64 @@ def phase_statistics(
 
 
 def _block_statistics(block: xr.Dataset, cycle: Cycle, lags: np.ndarray) -> xr.Dataset:
-    values, groups = block["values"].values, PhaseGroups(cycle, block.indexes["time"])
-    mean = groups.mean(values)
-    anomaly = values - mean[:, groups.phase]
+    values, phase = block["values"].values, cycle.phase(block.indexes["time"])
+
+    def total(series: np.ndarray) -> np.ndarray:
+        dims = ("horizon", "station", "time")[-series.ndim :]
+        groups = xr.DataArray(series, {"phase": ("time", phase)}, dims).groupby("phase")
+        sums = groups.sum(dtype=np.float64, skipna=False, engine="flox")
+        return sums.reindex(phase=np.arange(cycle.length), fill_value=0).values
+
+    means = mean(values, total)
+    anomaly = values - means[:, phase]
     latest, last_cycle = delay(anomaly, lags), delay(anomaly, cycle.whole_cycles(lags))
-    by_phase, by_horizon = ("station", "phase"), ("horizon", "station", "phase")
     statistics = {
-        "mean": (by_phase, mean, "mean"),
-        "std": (by_phase, np.sqrt(groups.mean(anomaly**2)), "standard deviation"),
-        "count": (by_phase, groups.sum(np.isfinite(values)).astype(np.int32), "number of samples"),
-        "correlation": (by_horizon, groups.correlation(latest, anomaly), "target against latest value"),
-        "cycle_correlation": (
-            by_horizon,
-            groups.correlation(last_cycle, anomaly),
-            "target against last cycle",
-        ),
-        "input_correlation": (
-            by_horizon,
-            groups.correlation(latest, last_cycle),
-            "latest value against last cycle",
-        ),
+        "mean": (means, "mean"),
+        "std": (np.sqrt(mean(anomaly**2, total)), "standard deviation"),
+        "count": (total(np.isfinite(values)).astype(np.int32), "number of samples"),
+        "correlation": (correlation(latest, anomaly, total), "target against latest value"),
+        "cycle_correlation": (correlation(last_cycle, anomaly, total), "target against last cycle"),
+        "input_correlation": (correlation(latest, last_cycle, total), "latest value against last cycle"),
     }
+    dims = ("horizon", "station", "phase")
     return xr.Dataset(
-        {name: (dims, data, {"long_name": text}) for name, (dims, data, text) in statistics.items()}
+        {name: (dims[-data.ndim :], data, {"long_name": text}) for name, (data, text) in statistics.items()}
     )
 
 
 class PhaseGroups:
-    """Reductions of the last axis, time, to phases. Only `sum` needs values without gaps."""
+    """Reductions of the last axis, time, to phases. Only `sum` needs values without gaps.
+
+    A fit takes hundreds of sums over one time axis, so they fold whole cycles and skip a groupby's sort.
+    """
 
     def __init__(self, cycle: Cycle, times: pd.DatetimeIndex) -> None:
         self.length = cycle.length
         self.phase = cycle.phase(times)
+        clock_changes = np.flatnonzero((np.diff(self.phase) - 1) % self.length) + 1
+        self._runs = list(itertools.pairwise([0, *clock_changes.tolist(), times.size]))
 
     def sum(self, values: np.ndarray) -> np.ndarray:
-        rows = xr.DataArray(
-            values.reshape(-1, self.phase.size), dims=("row", "time"), coords={"phase": ("time", self.phase)}
-        )
-        grouped = rows.groupby("phase").sum(dtype=np.float64, skipna=False, engine="flox")
-        sums = np.zeros((rows.sizes["row"], self.length))
-        sums[:, grouped.phase.values] = grouped.values
-        return sums.reshape(*values.shape[:-1], self.length)
+        sums = np.zeros((*values.shape[:-1], self.length))
+        for start, stop in self._runs:
+            cycles, rest = divmod(stop - start, self.length)
+            whole = values[..., start : stop - rest].reshape(*values.shape[:-1], cycles, self.length)
+            folded = np.einsum("...cp->...p", whole, dtype=np.float64)
+            folded[..., :rest] += values[..., stop - rest : stop]
+            sums += np.roll(folded, self.phase[start], axis=-1)
+        return sums
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        present = np.isfinite(values)
-        return ratio(self.sum(np.where(present, values, 0)), self.sum(present), otherwise=np.nan)
+        return mean(values, self.sum)
 
     def correlation(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return correlation(first, second, self.sum)
+
+
+def mean(values: np.ndarray, total: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The mean of the values that are present, NaN without any; ``total`` sums."""
+    present = np.isfinite(values)
+    return ratio(total(np.where(present, values, 0)), total(present), otherwise=np.nan)
 
 
 def correlation(

@@ -74,3 +74,14 @@ def test_a_bad_period_or_horizon_gets_a_message(make_network, options, message):
 def test_a_missing_row_is_refused_and_not_taken_for_the_next_step(make_network):
     with pytest.raises(cg.InputError, match="not regular after"):
         cg.phase_statistics(make_network().drop_isel(time=50))
+
+
+@pytest.mark.parametrize(
+    ("zone", "period"), [("UTC", "1D"), ("Europe/Madrid", "7D"), ("Europe/Madrid", "5h")]
+)
+def test_the_means_that_a_model_fits_are_those_of_the_groupby(make_network, zone, period):
+    network = make_network(days=45).isel(time=slice(7, None)).assign_attrs(clock=zone)
+    model = cg.fit(network, methods="simplified_blend", horizons="2h", period=period)
+    statistics = cg.phase_statistics(network, horizons="2h", period=period)
+    np.testing.assert_allclose(model["mean"], statistics["mean"], rtol=1e-9)
+    np.testing.assert_allclose(model.simplified_blend_weight, (1 + statistics.correlation) / 2, atol=1e-5)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from cyclogrid.network import DAYTIME_ZENITH, QUANTITIES
-from cyclogrid.phase import Cycle, PhaseGroups, delay, ratio
+from cyclogrid.phase import Cycle, PhaseGroups, delay, mean
 
 MAX_INDEX = 2.0
 MIN_CLEAR_SKY = 10.0
@@ -183,8 +183,7 @@ class Block:
 
 def station_mean(series: np.ndarray) -> np.ndarray:
     """The mean over time, skipping gaps; NaN without data."""
-    present = np.isfinite(series)
-    return ratio(time_sum(np.where(present, series, 0)), present.sum(axis=-1), otherwise=np.nan)
+    return mean(series, time_sum)
 
 
 def time_sum(series: np.ndarray) -> np.ndarray:
