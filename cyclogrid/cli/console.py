@@ -87,7 +87,8 @@ def show_ranking(scores: xr.Dataset, over: str = "stations") -> None:
     if left_out.size:
         say(f"Left out of means and maps ({left_out.size} of {used.size}, see stations.csv):")
     for row in left_out[:_STATIONS_NAMED]:
-        say(f"  {scores.station.values[row]}: {scores['reason'].values[row]}")
+        first_sentence = str(scores["reason"].values[row]).split(". ")[0].removesuffix(".")
+        say(f"  {scores.station.values[row]}: {first_sentence}.")
     if "source" in scores.attrs:
         say(f"Data: {scores.attrs['source']}")
 

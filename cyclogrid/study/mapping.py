@@ -10,6 +10,7 @@ from cyclogrid.durations import format_duration, parse_duration
 from cyclogrid.errors import InputError, InputWarning, unknown_name
 from cyclogrid.export import atomic, load, save
 from cyclogrid.kriging import krige
+from cyclogrid.kriging.surfaces import MIN_SITES
 from cyclogrid.network import has_positions
 from cyclogrid.study.settings import MAPPING, Settings
 from cyclogrid.study.steps import Watcher, output_path
@@ -19,7 +20,9 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 def check_map_settings(network: xr.Dataset, settings: Settings) -> None:
     """Try the user's map settings on made-up values, so that a mistake shows before the backtest."""
-    if settings.maps and settings.given(MAPPING) and has_positions(network):
+    if not (settings.maps and settings.given(MAPPING) and has_positions(network)):
+        return
+    if np.unique(network.latitude + 1j * network.longitude, equal_nan=True).size > MIN_SITES:
         krige(xr.zeros_like(network.latitude).rename("trial"), **settings.given(MAPPING))
 
 

@@ -74,10 +74,12 @@ def forecast_and_save(
     settings = _reading_as_fitted(settings, model)
     if methods is not None:
         model = _only(model, methods)
+    if not settings.qc:
+        model = model.assign_attrs(quality_controlled="false")
     with dask_scheduler(settings):
         network, _ = steps.read_network(settings, watcher)
         with watcher.stage("Forecasting"):
-            ahead = forecast_ahead(model, network, at=at)
+            ahead = forecast_ahead(model, network if settings.qc else steps.checked(network, settings), at=at)
     issue = pd.Timestamp(ahead["issue_time"].values)
     watcher.understood({"issue time": f"{issue} UTC"})
     if at is None:

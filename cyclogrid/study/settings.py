@@ -109,7 +109,8 @@ def as_toml(settings: Settings) -> str:
     }
     values["quality"] = dataclasses.asdict(settings.thresholds)
     repeat = "# To repeat it: cyclogrid run --config study.toml --out DIR"
-    return f"{HEADER} Written by version {__version__}.\n{repeat}\n\n{tomli_w.dumps({VERSION_ATTRIBUTE: FORMAT_VERSION} | values)}"
+    body = tomli_w.dumps({VERSION_ATTRIBUTE: FORMAT_VERSION} | values)
+    return f"{HEADER} Written by version {__version__}.\n{repeat}\n\n{body}"
 
 
 def _read_file(path: Path) -> dict[str, Any]:
