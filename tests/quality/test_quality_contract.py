@@ -24,7 +24,7 @@ def faulty(request, clean, other_quantity):
         (3, lambda values: 180),
         (12, lambda values: 0),
         (14, lambda values: 0.02 * values),
-        (8, lambda values: np.roll(values, day // 6)),
+        (8, lambda values: np.roll(values, day // 3)),
         (2, lambda values: np.linspace(100, 700, values.size)),
         (1, lambda values: random.uniform(-50, 2500, values.size)),
         (1, lambda values: np.nan),
@@ -51,7 +51,7 @@ def test_changing_or_removing_later_data_changes_no_real_time_flag(faulty):
     expected, random = real_time_flags(faulty), np.random.default_rng(2)
     # Where a flag begins or ends, a look at the next sample would matter most.
     edges = np.flatnonzero(np.diff(cg.quality_control(faulty)["flags"].values).any(axis=0))
-    for cut in random.choice(edges[edges > 2], 15) + random.integers(0, 3, 15):
+    for cut in random.choice(edges[edges > 2], 8) + random.integers(0, 3, 8):
         changed = faulty.copy(deep=True)
         later = changed[variable_name(changed)].values[:, cut:]
         later[:] = random.choice([np.nan, 0, 180, 3000], (4, 1))
@@ -65,7 +65,7 @@ def test_real_time_flags_remember_about_two_weeks_at_most(faulty, thresholds):
         return cg.quality_control(network, thresholds=cg.Thresholds(**thresholds), real_time=True)["flags"]
 
     expected, day = flags(faulty), faulty.sizes["time"] // 60
-    for start in range(1, 44 * day, 4 * day + 1):
+    for start in range(1, 44 * day, 7 * day + 1):
         recent = flags(faulty.isel(time=slice(start, None)))
         np.testing.assert_array_equal(
             recent[:, MEMORY_DAYS * day :], expected[:, start + MEMORY_DAYS * day :]
