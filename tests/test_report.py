@@ -56,7 +56,15 @@ def test_the_answer_says_which_method_is_best_where_by_how_much_and_how_surely(a
 
 
 def test_a_lead_within_the_noise_is_not_called_significant(answer):
-    assert "is not significant" in answer(made_scores({"cliper": [0], "ar": [0.1], "elm": [0.1]}))
+    scores = made_scores({"cliper": [0], "ar": [0.101], "elm": [0.1]})
+    scores.skill[1, 0] += np.resize([0.05, -0.05], 20)
+    assert "is not significant" in answer(scores)
+
+
+def test_methods_that_differ_by_rounding_alone_are_level(answer):
+    scores = made_scores({"cliper": [0, 0], "ar": [0.1, 0.1], "elm": [0.1, 0.1]})
+    scores.skill[2] = scores.skill.values[1] + [[1e-7], [-1e-7]]
+    assert re.search("ar is best at every horizon.* It is level with elm", answer(scores))
 
 
 def test_a_lead_owed_to_one_wild_station_is_not_called_significant(answer):
@@ -73,10 +81,10 @@ def test_a_reference_that_wins_is_said_to_be_unbeaten(answer):
 
 def test_a_station_that_is_left_out_is_named_with_its_reason_and_has_no_vote(answer):
     scores = made_scores({"cliper": [0], "ar": [0.1]})
-    scores.skill[1, 0, 3], scores.used[3], scores.reason[3] = -50, False, "Stuck all year."
+    scores.skill[1, 0, 3], scores.used[3], scores.reason[3] = -50, False, "Stuck all year. One spike."
     text = answer(scores)
     assert "ar is best at 1 h, with an RMSE 10.0 % below" in text
-    assert "1 of 20 stations left out of means and maps S3: Stuck all year." in text
+    assert "1 of 20 stations left out of means and maps S3: Stuck all year. Quality control" in text
 
 
 def test_a_forecast_given_for_the_easy_stations_only_does_not_win_by_them(answer):
@@ -86,6 +94,7 @@ def test_a_forecast_given_for_the_easy_stations_only_does_not_win_by_them(answer
     text = answer(scores)
     assert "ar is best" in text
     assert re.search(r"mine (9\.99|10\.0\d) points 5 of 5", text)
+    assert "mine ranks 2 of 3 methods" in text
     assert re.search(r"Coverage \(%\).* mine 25\.0", text)
 
 

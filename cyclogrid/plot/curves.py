@@ -51,15 +51,16 @@ def draw_curves(ax: Axes, x: np.ndarray, values: np.ndarray, methods: Sequence[s
     """Draw (method, x) values. A curve that ends off the scale has its last value in its label."""
     low, high = readable_limits(values, worse)
     ends = []
-    for name, row in zip(methods, values, strict=True):
+    for rank, (name, row) in enumerate(zip(methods, values, strict=True)):
         present = np.flatnonzero(np.isfinite(row))
         if not present.size:
             continue
+        style = {"color": method_colour(name), "linestyle": _dashes(name), "label": plain(name)}
+        size = 5 if x.size == 1 else 3 if x.size <= 24 or present.size < x.size else 0
         marker = "o" if name in METHODS else "D"
-        style = {"linestyle": _dashes(name), "linewidth": 1.5, "marker": marker, "label": plain(name)}
-        size = 3 if x.size <= 24 or present.size < x.size else 0
-        ax.plot(x, row, color=method_colour(name), markersize=5 if x.size == 1 else size, **style)
-        ends.append((row[present[-1]], name, style))
+        # Where curves coincide, the earlier method stays on top.
+        ax.plot(x, row, linewidth=1.5, marker=marker, markersize=size, zorder=2 + 0.4 / (1 + rank), **style)
+        ends.append((row[present[-1]], name))
     ax.set_ylim(low, high)
     ax.grid(axis="y", color="#e6e6e6", linewidth=0.7)
     ax.set_axisbelow(True)
@@ -71,7 +72,7 @@ def draw_curves(ax: Axes, x: np.ndarray, values: np.ndarray, methods: Sequence[s
     assert figure is not None
     points = 72 * figure.get_figheight() * ax.get_position().height
     gap = min(1.35 * _LABEL_POINTS / points, 1 / max(1, len(ends)))
-    for (last, name, _), anchor, place in zip(ends, anchors, _apart(anchors, gap), strict=True):
+    for (last, name), anchor, place in zip(ends, anchors, _apart(anchors, gap), strict=True):
         beyond = f" {'↑' if last > high else '↓'} {last:,.{0 if abs(last) >= 10 else 2}f}".replace("-", "−")
         ax.plot(
             [1.0, 1.03, 1.075],

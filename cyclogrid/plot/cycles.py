@@ -45,8 +45,8 @@ def phase_statistics(
     curves = at_horizons(with_dims(statistics["correlation"], "horizon", "phase"), horizons)
     shades = matplotlib.colormaps["viridis"](np.linspace(0.05, 0.8, len(curves)))
     for curve, shade in zip(curves, shades, strict=True):
-        # Exactly 0 stands for undefined, as at night.
-        defined = curve.where(curve != 0).values
+        # Exactly 0 stands for undefined, and where a series hardly varies, as at night, the rest is noise.
+        defined = curve.where((curve != 0) & (deviation > deviation.max() / 100)).values
         label = horizon_text(curve["horizon"].values[()])
         memory.plot(hours, defined, color=shade, linewidth=1.4, marker=".", markersize=3, label=label)
     memory.axhline(0, color=MUTED, linewidth=0.6)

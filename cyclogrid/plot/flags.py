@@ -32,7 +32,7 @@ _CAUSES = {
         "#f28a1d",
     ),
     "beyond the limits": (flags.PHYSICAL_LIMIT | flags.RARE_LIMIT, "#f0142f"),
-    "dark spell": (flags.DARK_SPELL, "#9c7a1c"),
+    "dead or covered sensor": (flags.DARK_SPELL, "#9c7a1c"),
     "other flags": (-1, "#d9569b"),
 }
 _SHADES = 16

@@ -58,7 +58,8 @@ def series(
         )
         panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelbottom=panel is axes[-1], labelsize=9)
-    if observed.min() >= 0:
+    # Shading down to zero would flatten a series that stays far above it, such as load.
+    if 0 <= observed.min() < observed.max() / 4:
         for panel in axes:
             panel.fill_between(times, observed.values, color="#e3e5e8", linewidth=0, zorder=0)
     axes[0].set_title(plain(subject(forecast)), loc="left", fontsize=10)
@@ -172,7 +173,10 @@ def _time_axis(ax: Axes, times: np.ndarray, observation: xr.Dataset) -> None:
     locator = dates.AutoDateLocator(minticks=4, maxticks=10)
     ax.xaxis.set_major_locator(locator)
     formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, formats=formats, show_offset=False))
+    zero_formats = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+    ax.xaxis.set_major_formatter(
+        dates.ConciseDateFormatter(locator, formats=formats, zero_formats=zero_formats, show_offset=False)
+    )
     first, last = (pd.Timestamp(time) for time in times[[0, -1]])
     ax.set_xlim(times[0], times[-1])
     ax.set_xlabel(f"Target time ({clock(observation)}), {first:%Y-%m-%d} to {last:%Y-%m-%d}")

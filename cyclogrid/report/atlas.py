@@ -112,7 +112,7 @@ def _ground(sheet: _Sheet, places: np.ndarray) -> dict[str, str]:
     if sum(Path(ring).contains_points(sample).sum() for ring in ground.land) < len(sample) / 4:
         return paths
     width, height = sheet.size
-    return {"sea": f"M0 0H{width:g}V{height:g}H0z{sheet.path(ground.land, 'z')}", **paths}
+    return {"sea": f"M0 0H{width:g}V{height:g}H0z{sheet.path(ground.land + ground.lakes, 'z')}", **paths}
 
 
 def _layer(name: str, grid: np.ndarray, maps: xr.Dataset, labels: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -51,7 +51,9 @@ def _score_figures(scores: xr.Dataset) -> Iterator[tuple[str, Figure]]:
     if used_only(scores).sizes["station"] > 1 or scores.sizes["horizon"] == 1:
         yield "violins", plot.violins(scores, metric=root_mean_square)
     if "frequency_below" in scores:
-        yield "reliability", plot.reliability(scores)
+        able = scores.dropna("method", how="all", subset=["frequency_below"])
+        shown = {*_leading(scores, able, LEADING_METHODS), "ch_peen"}
+        yield "reliability", plot.reliability(able.isel(method=able.indexes["method"].isin(shown)))
 
 
 def _map_figures(

@@ -66,7 +66,8 @@ def _standing(scores: xr.Dataset) -> xr.DataArray:
     counts = skill.count("station")
     complete = skill.mean("station").where(counts == counts.max("method")).fillna(-np.inf)
     yardstick = skill.isel(method=complete.argmax("method").variable).variable
-    return (skill - yardstick).mean("station")
+    # Rounded, so that of two methods that differ only by floating-point noise the first always leads.
+    return (skill - yardstick).mean("station").round(4)
 
 
 def wilcoxon_can_decide(stations: int, methods: int) -> bool:

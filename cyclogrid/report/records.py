@@ -33,6 +33,12 @@ class Record:
     picture: Picture | None = None
     ticks: tuple[tuple[float, str], ...] = ()
 
+    @property
+    def chief_reason(self) -> str:
+        """A verdict's first sentence is the one that decided it."""
+        sentence, stop, _ = self.reason.partition(". ")
+        return sentence + stop.strip()
+
 
 def station_records(scores: xr.Dataset, network: xr.Dataset | None) -> list[Record]:
     """Every station: those left out, then those with a remark, each with the least usable first."""

@@ -10,7 +10,7 @@ from cyclogrid.plot.curves import worse_direction
 from cyclogrid.plot.labels import horizon_text, score_axis
 from cyclogrid.plot.scores import group_names, scored_groups
 from cyclogrid.plot.selection import network_mean, variable
-from cyclogrid.report.page import number
+from cyclogrid.report.page import MISSING, number
 from cyclogrid.verify.point import GROUPINGS
 
 POINT_SCORES = ("skill", "nrmse", "nmae", "rmse", "mae", "mbe", "correlation")
@@ -28,14 +28,24 @@ class Grid:
 
 
 def by_horizon(scores: xr.Dataset, names: tuple[str, ...]) -> dict[str, Grid]:
-    """For each of these scores that has a value, its network mean by method and horizon."""
+    """For each of these scores that has a value, its network mean by method and horizon.
+
+    The scores of a single horizon share one grid.
+    """
     columns = [horizon_text(horizon) for horizon in scores.indexes["horizon"]]
     means = {name: network_mean(variable(scores, name)) for name in names if name in scores}
-    return {
+    grids = {
         name: _grid(mean.transpose("method", "horizon"), columns)
         for name, mean in means.items()
         if mean.notnull().any()
     }
+    return {"all": _side_by_side(list(grids.values()))} if len(columns) == 1 < len(grids) else grids
+
+
+def _side_by_side(grids: list[Grid]) -> Grid:
+    methods = dict.fromkeys(method for grid in grids for method in grid.rows)
+    rows = {name: [grid.rows.get(name, [(MISSING, False)])[0] for grid in grids] for name in methods}
+    return Grid(f"{grids[0].columns[0]} ahead", [grid.label for grid in grids], rows)
 
 
 def by_group(breakdown: xr.Dataset, scores: xr.Dataset) -> dict[tuple[str, str, int], Grid]:
@@ -57,7 +67,8 @@ def _grid(mean: xr.DataArray, columns: list[str]) -> Grid:
     factor, label = score_axis(mean)
     values, worse = factor * mean.values, worse_direction(mean.name)
     digits = 1 if factor == 100 else decimals(values)
-    best = (worse * values == np.fmin.reduce(worse * values, axis=0)) & bool(worse and len(values) > 1)
+    shown = worse * values.round(digits)
+    best = (shown == np.fmin.reduce(shown, axis=0)) & bool(worse and len(values) > 1)
     rows: dict[str, Any] = {
         str(method): [(number(value, digits), mark) for value, mark in zip(row, marks, strict=True)]
         for method, row, marks in zip(mean["method"].values, values.tolist(), best.tolist(), strict=True)
