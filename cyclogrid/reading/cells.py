@@ -89,11 +89,10 @@ def _with_decimal_points(texts: pa.Array, where: str, separator: str) -> pa.Arra
 def _all_grouped(texts: pa.Array, mark: str) -> bool:
     """Whether the mark could part thousands wherever it occurs."""
     grouped = rf"^[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([^\d{mark}]\d*)?$"
-    for part in (texts[:64], texts):
-        marked = part.filter(pc.match_substring(part, mark))
-        if pc.all(pc.match_substring_regex(marked, grouped)).as_py() is False:
-            return False
-    return True
+    if any(mark in text and not re.match(grouped, text) for text in texts[:32].drop_null().to_pylist()):
+        return False
+    marked = texts.filter(pc.match_substring(texts, mark))
+    return pc.all(pc.match_substring_regex(marked, grouped)).as_py() is not False
 
 
 def _has_plain_hundreds(texts: pa.Array) -> bool:

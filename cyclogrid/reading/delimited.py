@@ -14,8 +14,9 @@ from cyclogrid.reading.header import HEAD_LINES, Row, Table, find_header, is_dat
 from cyclogrid.reading.sources import UnreadableError
 from cyclogrid.reading.text import decode
 
-_FIRST_LOOK_LINES = 40
+_FIRST_LOOK_LINES = 24
 _HEAD_BYTES = 2**22
+_NUMERIC_LINE = re.compile(rb"[^#]{0,80}?\d\d\D{0,3}\d\d")
 _LINE = re.compile(rb"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 
 
@@ -48,7 +49,9 @@ def _head(data: bytes) -> list[bytes]:
     numeric = 0
     for match in _LINE.finditer(data, 0, _HEAD_BYTES):
         lines.append(match[0])
-        numeric += bool(re.match(rb"[^#]{0,80}?\d\d.*\d", match[0][:200]))
+        line = match[0][:200]
+        # Counted while they run on, since titles and legends hold numbers too.
+        numeric = numeric + 1 if _NUMERIC_LINE.match(line) else numeric if line.isspace() else 0
         if numeric >= _FIRST_LOOK_LINES or len(lines) >= HEAD_LINES:
             break
     return lines
@@ -106,7 +109,7 @@ def _columns(body: bytes, width: int, wanted: Sequence[int], table: Table) -> li
 
     names = [str(index) for index in range(width)]
     chosen = list(dict.fromkeys(map(str, wanted)))
-    if max(wanted) >= width or re.search(rb'[,;|\t] +"', body[:4096]):
+    if max(wanted) >= width or b' "' in body[:4096]:
         return _ragged_columns(body, wanted, table)
     try:
         parsed = pyarrow.csv.read_csv(

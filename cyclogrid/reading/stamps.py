@@ -1,5 +1,6 @@
 """Cells to dates and times, as the file's own clock shows them."""
 
+import functools
 import re
 from dataclasses import dataclass
 
@@ -21,9 +22,11 @@ _MONTH_NAMES = (
     "dec dic dez"
 )
 _MONTHS = {name: n + 1 for n, names in enumerate(_MONTH_NAMES.split("|")) for name in names.split()}
+_LETTER = "[A-Za-zäáéûç]"
 _DATE_AND_REST = (
-    r"^(?:\pL{2,}\.?,? )??(?P<date>\d{1,4}[-/.] ?\d\d?[-/.] ?\d{1,4}|\d{8}|"
-    r"\d\d?[-/. ]+(?:de )?\pL{3,}[-/., ]+(?:de )?\d{2,4}|\pL{3,}\.? \d\d?,? \d{4})[Tt_,:\s\x{a0}]*(?P<rest>.*)$"
+    rf"^(?:{_LETTER}{{2,}}\.?,? )??(?P<date>\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|\d{{8}}|"
+    rf"\d\d?[-/. ]+(?:de )?{_LETTER}{{3,}}[-/., ]+(?:de )?\d{{2,4}}|{_LETTER}{{3,}}\.? \d\d?,? \d{{4}})"
+    r"[Tt_,:\s\xa0]*(?P<rest>.*)$"
 )
 _CLOCK = re.compile(
     r"(?:(?P<hour>\d\d?)(?:[:h.](?P<minute>\d\d)?(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)?|(?P<packed>\d{3,6}))?"
@@ -70,8 +73,8 @@ def parse_stamps(parts: dict[str, pa.Array], where: str, date_order: str | None)
 def looks_like_dates(cells: pa.Array) -> bool:
     if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
         return True
-    dated = pc.match_substring_regex(distinct(cells)[0], _DATE_AND_REST)
-    return is_text(cells) and 2 * (pc.sum(dated).as_py() or 0) > len(dated)
+    texts = [text.strip() for text in cells.to_pylist() if text] if is_text(cells) else []
+    return 2 * sum(bool(re.match(_DATE_AND_REST, text)) for text in texts) > len(texts)
 
 
 def _from_column(cells: pa.Array, where: str, date_order: str | None) -> Stamps:
@@ -85,11 +88,13 @@ def _from_column(cells: pa.Array, where: str, date_order: str | None) -> Stamps:
 
 
 def _iso(texts: pa.Array) -> Stamps | None:
-    if not len(texts) or not re.match(r"\d{4}-\d\d-\d\d", texts[0].as_py()):
+    if not len(texts) or not re.match(r"\d{4}([-/])\d\d\1\d\d", texts[0].as_py()):
         return None
+    if "/" in texts[0].as_py():
+        texts = pc.replace_substring(texts, "/", "-")
     for zone in (None, "UTC"):
         try:
-            texts[:1].cast(pa.timestamp("us", zone))
+            texts[:1].cast(pa.timestamp("us", zone))  # a failing cast is slow on a whole column
             return Stamps(texts.cast(pa.timestamp("us", zone)).to_numpy(zero_copy_only=False), zone)
         except pa.ArrowInvalid:
             continue
@@ -150,6 +155,7 @@ def _days(texts: pa.Array, where: str, order: str | None) -> tuple[np.ndarray, s
     )
 
 
+@functools.lru_cache(maxsize=2**14)
 def _date_fields(text: str) -> tuple[float, float, float, bool]:
     """Year, month and day, taking the day to come first, and whether it might not."""
     if len(text) == 8 and text.isdigit():
@@ -180,6 +186,7 @@ def _clock_seconds(texts: list[str], where: str, *, alone: bool) -> tuple[np.nda
         texts = [
             re.sub(r"^(1899-12-3\d|1900-01-01)[ T]?", "", text) or ("0" if text else "?") for text in texts
         ]
+    if alone and any(re.fullmatch(r"\d*[.,]\d+", text) for text in texts):
         numeric = pd.to_numeric(np.array([text.replace(",", ".") for text in texts], object), errors="coerce")
         fractional = numeric[np.isfinite(numeric)] % 1
         if fractional.any() and not all(re.fullmatch(r"\d\d?\.[0-5]\d|\D*", text) for text in texts):
