@@ -17,8 +17,8 @@ KERNELS = (*RADII_KM, *BEARINGS)
 _EARTH_RADIUS_KM = 6371.0
 # Directional weights rise over the first distance and fall over the second.
 _SECTOR_KM = (60.0, 250.0)
-# As the neighbours with data weigh less than this, their mean fades to no anomaly.
-_FADE_WEIGHT = 0.05
+# As neighbours drop out, their mean fades to a share of the station's own anomaly, the best guess of it.
+_OWN_WEIGHT, _FADE_WEIGHT = 0.03, 0.02
 
 
 def neighbour_means(anomaly: xr.DataArray, places: xr.Dataset) -> xr.Variable:
@@ -40,6 +40,7 @@ def _neighbourhoods(places: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     count = max(1, min(NEIGHBOURS + 1, len(placed)))
     nearest = np.repeat(np.arange(size, dtype=np.int32)[:, np.newaxis], count, axis=1)
     weights = np.zeros((size, len(KERNELS), count), np.float32)
+    weights[..., 0] = _OWN_WEIGHT
     if len(placed) < 2:
         return nearest, weights
     north, east = np.radians(places.latitude.values[placed]), np.radians(places.longitude.values[placed])
@@ -51,8 +52,8 @@ def _neighbourhoods(places: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     ring = -np.expm1(-distance / _SECTOR_KM[0]) * np.exp(-distance / _SECTOR_KM[1])
     kernels = [np.exp(-distance / radius) for radius in RADII_KM.values()]
     kernels += [ring * np.maximum(np.cos(bearing - np.radians(to)), 0) ** 2 for to in BEARINGS.values()]
-    is_other = found != np.arange(len(placed))[:, np.newaxis]
-    stacked = np.stack(kernels, axis=1) * is_other[:, np.newaxis]
+    is_own = found == np.arange(len(placed))[:, np.newaxis]
+    stacked = np.where(is_own[:, np.newaxis], _OWN_WEIGHT, np.stack(kernels, axis=1))
     nearest[placed], weights[placed] = np.asarray(placed)[found], np.where(stacked > 1e-4, stacked, 0)
     return nearest, weights
 

@@ -1,0 +1,61 @@
+"""What the two regressions promise beyond the rules for every method."""
+
+import numpy as np
+import pytest
+
+import cyclogrid as cg
+
+METHODS = ["cliper", "cyclic_regression", "network_regression"]
+
+
+@pytest.fixture(scope="module")
+def network():
+    return cg.simulate.network(stations=30, days=150, step="1h").compute()
+
+
+@pytest.fixture(scope="module")
+def model(network):
+    return cg.fit(network.isel(time=slice(24 * 110)), methods=METHODS, horizons="2h")
+
+
+def mean_error(model, network):
+    return cg.backtest(model, network).nrmse.mean(["horizon", "station"]).values
+
+
+def test_neighbours_help_where_clouds_drift(model, network):
+    cliper, alone, together = mean_error(model, network)
+    assert together < 0.97 * alone < 0.97 * cliper
+
+
+def test_skill_degrades_gently_when_neighbours_are_missing(model, network):
+    kept = network.isel(station=slice(None, None, 2))
+    _, alone, together = mean_error(model, kept)
+    assert together < 1.01 * alone
+    _, alone, together = mean_error(model, kept.isel(station=[7]))
+    assert together < 1.05 * alone
+
+
+def test_with_one_station_the_two_regressions_are_about_as_good(network):
+    single = network.isel(station=[3])
+    model = cg.fit(single.isel(time=slice(24 * 110)), methods=METHODS[1:], horizons="2h")
+    alone, together = mean_error(model, single)
+    assert together == pytest.approx(alone, rel=0.02)
+
+
+def test_without_a_clear_sky_the_forecast_follows_a_change_of_units(network):
+    celsius = (network.ghi.isel(station=slice(4)).astype(float) / 40 - 5).to_dataset(name="temperature")
+    first, second = (
+        cg.forecast(cg.fit(data, methods=METHODS[1:], horizons="2h"), data)
+        for data in (celsius, 1.8 * celsius + 32)
+    )
+    np.testing.assert_allclose(1.8 * first + 32, second, atol=0.02)
+
+
+def test_coefficients_are_labelled_by_term(model):
+    assert {"anomaly", "within_40km", "west"} < set(model.network_regression_pooled.network_feature.values)
+
+
+def test_the_80_percent_interval_covers_about_that_share(make_network):
+    network = make_network(stations=4, days=300)
+    model = cg.fit(network.isel(time=slice(24 * 200)), methods=METHODS, horizons="2h", quantiles=True)
+    assert abs(cg.backtest(model, network).coverage_80.mean("station") - 0.8).max() < 0.04
