@@ -21,6 +21,7 @@ dependencies:
   - pyarrow>=18
   - pykrige>=1.7.2
   - python-calamine>=0.3
+  - requests>=2.32
   - rich>=13.9
   - scipy>=1.14
   - threadpoolctl>=3.5

@@ -1,5 +1,9 @@
+import contextlib
+import io
 import os
+import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +12,7 @@ import xarray as xr
 from hypothesis import settings
 from scipy.signal import lfilter
 
+from cyclogrid.cli import main
 from cyclogrid.network import QUANTITIES
 from cyclogrid.solar import add_sun
 
@@ -61,3 +66,22 @@ def make_network():
         return network
 
     return make
+
+
+@pytest.fixture(scope="session")
+def command():
+    """Runs a command line in this process. Each ``{}`` stands for the next path."""
+
+    def run(line, *paths, status=0):
+        words = shlex.split(line.format(*(shlex.quote(str(path)) for path in paths)))
+        out, err = io.StringIO(), io.StringIO()
+        with (
+            contextlib.redirect_stdout(out),
+            contextlib.redirect_stderr(err),
+            pytest.raises(SystemExit) as end,
+        ):
+            main(words)
+        assert end.value.code == status, err.getvalue()
+        return SimpleNamespace(out=out.getvalue(), err=err.getvalue())
+
+    return run

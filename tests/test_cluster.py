@@ -1,0 +1,129 @@
+"""The study on processes: a local cluster, and a scheduler with workers as a user starts them."""
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from types import SimpleNamespace
+
+import pytest
+import xarray as xr
+from distributed import Client, WorkerPlugin
+
+import cyclogrid as cg
+
+pytestmark = pytest.mark.filterwarnings("error:Sending large graph")
+STUDY = "run {} --out {} --methods blend,network_regression --horizons 1h,3h --no-report --save-forecasts "
+
+
+@pytest.fixture(scope="module", autouse=True)
+def blocks_of_two_stations():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cyclogrid.blocks.BLOCK_SAMPLES", 2 * 24 * 50)
+        yield
+
+
+@pytest.fixture(scope="module")
+def study(command, make_network, tmp_path_factory):
+    """Runs one study with further options, and gives its scores, maps and forecasts."""
+    source = tmp_path_factory.mktemp("input") / "network.csv"
+    make_network(stations=8, days=50).ghi.to_dataframe().tz_localize("UTC", level="time").to_csv(source)
+
+    def run(options, status=0):
+        out = tmp_path_factory.mktemp("results")
+        result = command(STUDY + options, source, out, status=status)
+        return (
+            result.err
+            if status
+            else [cg.load(out / f"{name}.nc") for name in ("scores", "maps", "forecasts")]
+        )
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def threaded(study):
+    return study("")
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    shared_options = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    shared_options += ["--scheduler-file", "scheduler.json"]
+    roles = [["scheduler", "--port", "0"], *[["worker", "--nthreads", "1", "--no-nanny"]] * 2]
+    with contextlib.ExitStack() as stack:
+        for role in roles:
+            line = [sys.executable, "-m", "dask", *role, *shared_options]
+            process = stack.enter_context(subprocess.Popen(line, cwd=folder, stderr=subprocess.DEVNULL))
+            stack.callback(process.kill)
+        address = scheduler_address(folder / "scheduler.json")
+        client = stack.enter_context(Client(address, set_as_default=False))
+        client.wait_for_workers(2, timeout=120)
+        yield SimpleNamespace(option=f"--scheduler {address}", client=client)
+
+
+def scheduler_address(path):
+    for _ in range(1200):
+        with contextlib.suppress(FileNotFoundError, json.JSONDecodeError):
+            return json.loads(path.read_text())["address"]
+        time.sleep(0.1)
+    raise TimeoutError("the scheduler did not start")
+
+
+def assert_same(results, expected):
+    for first, second in zip(results, expected, strict=True):
+        xr.testing.assert_allclose(first, second, rtol=1e-6)
+
+
+def test_two_local_processes_give_the_results_of_threads(study, threaded):
+    assert_same(study("--workers 2"), threaded)
+
+
+def test_an_unreachable_scheduler_gets_a_message(study, monkeypatch):
+    monkeypatch.setattr("cyclogrid.study.cluster.CONNECT_SECONDS", 0.5)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        option = f"--scheduler tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        assert "No Dask scheduler answers" in study(option, status=2)
+
+
+def test_a_worker_without_the_package_is_named(study, cluster):
+    def hide():
+        sys.hidden_package, sys.modules["cyclogrid"] = sys.modules.get("cyclogrid"), None
+
+    def restore():
+        del sys.modules["cyclogrid"]
+        if sys.hidden_package:
+            sys.modules["cyclogrid"] = sys.hidden_package
+
+    worker = next(iter(cluster.client.nthreads()))
+    cluster.client.run(hide, workers=[worker])
+    try:
+        assert f"{worker} cannot import cyclogrid" in study(cluster.option, status=2)
+    finally:
+        cluster.client.run(restore, workers=[worker])
+
+
+def test_a_real_cluster_gives_the_results_of_threads(study, threaded, cluster):
+    assert_same(study(cluster.option), threaded)
+
+
+# Last, since it costs the cluster a worker.
+def test_a_worker_that_dies_in_mid_run_changes_nothing(study, threaded, cluster):
+    doomed = next(iter(cluster.client.nthreads()))
+
+    class DieWhileFitting(WorkerPlugin):
+        def setup(self, worker):
+            self.is_doomed = worker.address == doomed
+
+        def transition(self, key, start, finish, **details):
+            if self.is_doomed and finish == "executing" and "fit_block" in str(key):
+                os._exit(1)
+
+    cluster.client.register_plugin(DieWhileFitting())
+    assert_same(study(cluster.option), threaded)
+    assert doomed not in cluster.client.nthreads()
