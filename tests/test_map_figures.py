@@ -111,6 +111,11 @@ def test_a_methods_skill_against_itself_is_an_even_neutral_map(maps):
     np.testing.assert_allclose(colours_at(figure, (-4.5, 42.5))[0], colormaps["RdBu"](0.5)[:3], atol=0.02)
 
 
+def test_a_mean_of_measurements_is_not_titled_with_a_method(scores):
+    maps = cg.krige(scores.assign(mean_ghi=10 * scores.latitude)).sel(method="blend", horizon="1h")
+    assert "blend" not in words(cg.plot.map(maps, "mean_ghi"))
+
+
 def test_a_map_of_noise_says_so(scores):
     noise = scores.rmse[0, 0].copy(data=np.random.default_rng(1).normal(size=30))
     assert "Little or no spatial structure" in words(cg.plot.map(cg.krige(noise)))

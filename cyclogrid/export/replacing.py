@@ -1,6 +1,5 @@
 """Writing so that a failed or killed run leaves inputs and earlier results whole."""
 
-import json
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
@@ -15,16 +14,12 @@ from dask.system import CPU_COUNT
 
 from cyclogrid.errors import InputError
 
-# Lists what was written into a folder, so that a later run replaces it only if nothing was added.
-_MANIFEST = ".cyclogrid"
-_HOUSEKEEPING = {_MANIFEST, ".DS_Store", "Thumbs.db", "desktop.ini"}
-
 
 @contextmanager
 def atomic(path: str | PathLike[str]) -> Iterator[Path]:
     """Yield an unused name beside ``path``; the file or folder made there becomes ``path`` on success.
 
-    An existing folder is replaced only if it is a Zarr store, or was written here and has not been added to.
+    An existing folder is replaced only if it is a Zarr store or empty.
     """
     target = Path(path).expanduser().resolve()
     temporary = _sibling(target, "partial")
@@ -72,32 +67,19 @@ def _sibling(target: Path, purpose: str) -> Path:
     return target.with_name(f".{target.stem[:50]}.{secrets.token_hex(4)}.{purpose}{target.suffix}")
 
 
-def _contents(folder: Path) -> Iterator[str]:
-    return (
-        item.relative_to(folder).as_posix() for item in folder.rglob("*") if item.name not in _HOUSEKEEPING
-    )
-
-
 def _check_replaceable(target: Path) -> None:
     if not target.exists() or target.is_file() or is_zarr(target):
         return
     if not target.is_dir():
         raise InputError(f"{target} is not an ordinary file. Choose another output (--out).")
-    try:
-        written = set(json.loads((target / _MANIFEST).read_text(encoding="utf-8")))
-    except (FileNotFoundError, ValueError, TypeError):
-        written = set()
-    for name in _contents(target):
-        if name not in written:
-            raise InputError(
-                f"The folder {target} holds {name}, which cyclogrid did not write, so it is not replaced. "
-                "Move it away or choose another output (--out)."
-            )
+    if held := next(target.iterdir(), None):
+        raise InputError(
+            f"{target} is a folder that holds {held.name}, so it is not replaced. "
+            "Move it away or choose another output (--out)."
+        )
 
 
 def _move(temporary: Path, target: Path) -> None:
-    if temporary.is_dir() and not is_zarr(temporary):
-        (temporary / _MANIFEST).write_text(json.dumps(sorted(_contents(temporary))), encoding="utf-8")
     if not target.exists() or (target.is_file() and temporary.is_file()):
         temporary.replace(target)
         return

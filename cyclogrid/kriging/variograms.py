@@ -35,7 +35,9 @@ def candidates(
     models = MODELS if wanted is None else (_known(wanted),)
     ranges = np.geomspace(min(2 * spacing_km, diameter_km / 2), 2 * diameter_km, _RANGE_COUNT).tolist()
     shapes = itertools.starmap(Variogram, itertools.product(models, ranges, _NUGGET_SHARES))
-    return [Variogram(models[0], ranges[0], 1.0), *shapes]
+    # With almost no nugget, a Gaussian model swings far beyond the data outside the network.
+    steady = [shape for shape in shapes if shape.model != "gaussian" or shape.nugget_share >= 0.05]
+    return [Variogram(models[0], ranges[0], 1.0), *steady]
 
 
 def correlations(variograms: Sequence[Variogram], distances: np.ndarray) -> Iterator[np.ndarray]:

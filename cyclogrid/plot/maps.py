@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from cyclogrid.durations import Duration
@@ -30,6 +31,7 @@ _LOWER_IS_BETTER = dict.fromkeys(["rmse", "nrmse", "mae", "nmae", "crps"], True)
 _LOWER_IS_BETTER |= dict.fromkeys(["skill", "correlation"], False)
 _MAX_CELLS_ACROSS = 500
 _ERROR = "_standard_error"
+_ERROR_COLOURS = LinearSegmentedColormap.from_list("error", ["#fdf6e3", "#f3c98b", "#c9805a"])
 _LEFT_OUT: dict[str, Any] = {"marker": "x", "color": INK, "edgecolors": None, "linewidths": 0.9, "scale": 0.6}
 
 
@@ -57,6 +59,9 @@ def map(
     stride = math.ceil(max(maps.sizes["latitude"], maps.sizes["longitude"]) / _MAX_CELLS_ACROSS)
     layers = layers.thin(latitude=stride, longitude=stride).compute()
     surface = selection.with_dims(selection.variable(layers, name), "latitude", "longitude")
+    if name.startswith("mean_"):
+        # A mean of measurements belongs to no method, though selecting one labels the whole Dataset.
+        surface = surface.drop_vars(["method", "horizon"], errors="ignore")
     factor, label = score_axis(surface)
     unit = "percentage points" if factor == 100 else unit_text(surface.attrs)
 
@@ -73,7 +78,7 @@ def map(
     # Buoys, or islands too small for the coastline, would leave nothing to see.
     on_land = len(frame.land) and frame.land.contains_points(places[:200]).sum() >= len(places[:200]) / 4
 
-    def draw(ax: Any, grid: np.ndarray, levels: np.ndarray, colours: str, label: str, shown: Any) -> None:
+    def draw(ax: Any, grid: np.ndarray, levels: np.ndarray, colours: Any, label: str, shown: Any) -> None:
         filled = _fill(ax, cells, grid, levels, colours, shown)
         if on_land:
             filled.set(clip_path=(frame.land, ax.transData), clip_box=ax.bbox)
@@ -82,8 +87,6 @@ def map(
     diverging = name in _DIVERGING
     levels, colours = _levels(values, limits, centred=diverging), "RdBu" if diverging else "viridis"
     draw(axes[0], factor * surface.values, levels, colours, label, values)
-    # A white ring keeps a dark station visible on a dark surface.
-    _dots(axes[0], places, scale=1.7, color="white", linewidths=0)
     _dots(axes[0], places, c=values, cmap=colours, norm=Normalize(levels[0], levels[-1]))
     _dots(axes[0], frame.project(stations[~present]), among=len(places), **_LEFT_OUT)
     axes[0].set_title(plain(subject(surface)), loc="left", fontsize=10.5)
@@ -92,8 +95,8 @@ def map(
         label = f"Standard error ({unit})" if unit else "Standard error"
         # From zero, so that a nearly even error looks even.
         levels = _bands(0, float(np.nan_to_num(error).max()) or 1)
-        draw(axes[1], error, levels, "Purples", label, [])
-        _dots(axes[1], places, scale=0.2, color=INK, edgecolors="white")
+        draw(axes[1], error, levels, _ERROR_COLOURS, label, [])
+        _dots(axes[1], places, scale=0.2, color=INK, linewidths=0)
 
     _annotate(figure, axes, surface, _verdict(loo_rmse, spread, unit, present, layers["used"].values), ax)
     if spread > 0 and loo_rmse > NO_STRUCTURE * spread:
@@ -134,13 +137,9 @@ def best_method_map(
     # Related methods have related colours, so their shapes differ too.
     for rank, marker in zip(np.argsort(-counts, kind="stable"), itertools.cycle("os^DvP<X>p")):
         name = str(score["method"].values[winners[rank]])
-        style = {"color": method_colour(name), "marker": marker, "scale": 1.3, "among": len(places)}
-        _dots(
-            panel,
-            places[best == winners[rank]],
-            label=f" {plain(shortened(name))} ({counts[rank]:,})",
-            **style,
-        )
+        style: dict[str, Any] = {"color": method_colour(name), "marker": marker, "scale": 1.3}
+        label = f" {plain(shortened(name))} ({counts[rank]:,})"
+        _dots(panel, places[best == winners[rank]], label=label, among=len(places), **style)
     if not ranked.all():
         _dots(
             panel, places[~ranked], label=f" left out ({(~ranked).sum():,})", among=len(places), **_LEFT_OUT
@@ -192,10 +191,10 @@ def _map_axes(frame: Frame, ax: Axes | None, count: int, beside: float = 0) -> t
     else:
         figure, holder = figure_and_axes(ax)[0], ax.get_figure(root=False)
         assert holder is not None
-        place = ax.get_subplotspec()
-        add, where = (holder.add_subplot, place) if place else (holder.add_axes, ax.get_position().bounds)
+        place, box = ax.get_subplotspec(), ax.get_position().bounds
         ax.remove()
-        axes = [add(where, projection=frame.projection)]
+        options = {"projection": frame.projection}
+        axes = [holder.add_subplot(place, **options) if place else holder.add_axes(box, **options)]
     for panel in axes:
         frame.draw(panel)
     return figure, axes
@@ -223,7 +222,7 @@ def _bands(low: float, high: float, *, centred: bool = False) -> np.ndarray:
     return np.array(MaxNLocator(24, steps=[1, 2, 2.5, 5, 10], symmetric=centred).tick_values(low, high))
 
 
-def _fill(ax: Any, cells: np.ndarray, grid: np.ndarray, levels: np.ndarray, colours: str, shown: Any) -> Any:
+def _fill(ax: Any, cells: np.ndarray, grid: np.ndarray, levels: np.ndarray, colours: Any, shown: Any) -> Any:
     values = np.concatenate([grid.ravel(), shown])
     extend = ["neither", "min", "max", "both"][(values < levels[0]).any() + 2 * (values > levels[-1]).any()]
     # Cartopy's own method would project every contour again.
@@ -257,7 +256,11 @@ def _dots(ax: Any, places: np.ndarray, *, scale: float = 1, among: int = 0, **st
     """Stations, which shrink as they crowd."""
     area = float(np.clip(3000 / max(among, len(places), 1), 2.5, 34))
     style = {"edgecolors": INK, "linewidths": area / 55 if area > 6 else 0, "zorder": 4, **style}
-    Axes.scatter(ax, *places.T, s=scale * area, transform=ax.transData, in_layout=False, **style)
+    # A white rim keeps a dark station visible on a dark surface.
+    style["path_effects"] = [withStroke(linewidth=area / 17, foreground="white")] if area > 12 else []
+    Axes.scatter(
+        ax, places[:, 0], places[:, 1], s=scale * area, transform=ax.transData, in_layout=False, **style
+    )
 
 
 def _verdict(loo_rmse: float, spread: float, unit: str, present: np.ndarray, used: np.ndarray) -> str:
