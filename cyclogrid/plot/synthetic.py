@@ -1,6 +1,7 @@
 """The figures of the paper's Monte Carlo study."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -140,10 +141,8 @@ def _draw_trends(ax: Axes, indicator: np.ndarray, values: np.ndarray, methods: l
             ax.plot(x, y, ".", color=method_colour(name), markersize=3.5, markeredgewidth=0, alpha=0.45)
         if has_trend:
             along, trend = np.polynomial.Polynomial.fit(x, y, _TREND_DEGREE).linspace()
-            # A cubic can swing past every score where series are few.
-            ax.plot(
-                along, np.where((y.min() <= trend) & (trend <= y.max()), trend, np.nan), **_line_style(name)
-            )
+            # Where series are few a cubic can swing far below every score, and would stretch the axis.
+            ax.plot(along, np.where(trend > y.min() - abs(y.min()) / 4, trend, np.nan), **_line_style(name))
     ax.xaxis.set_major_locator(MaxNLocator(4))
     _tidy(ax)
 
@@ -171,7 +170,7 @@ def box_plots(
         panel.set_xlabel(plain(label), fontsize=9)
     _choose_scale(axes[0], "x", np.stack(columns))
     axes[0].set_yticks(range(len(methods)), [plain(shortened(name)) for name in methods], fontsize=9)
-    note = f"Spread over {columns[0].sizes['station']:,} series. Box: middle half and median. Whiskers: all."
+    note = f"Spread over {columns[0].sizes['station']:,} series. Box: middle half and median. Whiskers: least and greatest."
     add_credit(figure, score.attrs, note=note)
     return figure
 
@@ -215,12 +214,12 @@ def _choose_scale(ax: Axes, direction: str, values: np.ndarray) -> None:
     if values.size and 0 < 8 * values.min() < values.max():
         ax.set(**{f"{direction}scale": "log"})
         axis = ax.xaxis if direction == "x" else ax.yaxis
-        axis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_minor_locator(NullLocator())
         axis.set_major_formatter(StrMethodFormatter("{x:g}"))
 
 
-def _line_style(name: str) -> dict:
+def _line_style(name: str) -> dict[str, Any]:
     return {
         "color": method_colour(name),
         "linestyle": _dashes(name),
