@@ -79,7 +79,7 @@ def _with_decimal_points(texts: pa.Array, where: str, separator: str) -> pa.Arra
     elif commas and _all_grouped(texts, ","):
         if separator == "," and _has_plain_hundreds(texts):
             return pc.replace_substring(texts, ",", "")
-        if separator != ";" or _has_plain_hundreds(texts):
+        if separator not in (";", "\t") or _has_plain_hundreds(texts):
             raise _ambiguous(texts, ",", where)
     elif points and separator == ";" and _all_grouped(texts, ".") and _has_plain_hundreds(texts):
         raise _ambiguous(texts, ".", where)

@@ -13,6 +13,7 @@ from cyclogrid.errors import InputError
 from cyclogrid.reading.header import HEAD_LINES, Row, Table, find_header, is_data
 from cyclogrid.reading.sources import UnreadableError
 from cyclogrid.reading.text import decode
+from cyclogrid.reading.vocabulary import role_of
 
 _FIRST_LOOK_LINES = 24
 _HEAD_BYTES = 2**22
@@ -35,11 +36,17 @@ def delimited_table(data: bytes, origin: str, stem: str) -> Table:
     sample = [row for row in rows[header.first_data_row :][:_FIRST_LOOK_LINES] if is_data(row)]
     widths = [len(row) for row in sample]
     width = max(len(names), max(widths, key=widths.count)) if len(set(widths)) > 1 else widths[0]
-    if width == len(names) + 1 and all(row[-1] for row in sample):
+    spaced_names = separator == " " and any(role_of(name)[0] == "name" for name in names)
+    if spaced_names:
+        width = len(names)
+    elif width == len(names) + 1 and all(row[-1] for row in sample):
         # R leaves its row names without a heading, and a stamp may hold the space that parts the columns.
         names, units = _with_extra_column(names, units, sample, separator, origin)
-    table = Table(origin, stem, names, list, units, header.preamble, separator, sample)  # type: ignore[arg-type]
-    table.fetch = lambda wanted: _columns(body, width, wanted, table)
+
+    def fetch(wanted: Sequence[int]) -> list[pa.Array]:
+        return _columns(body, width, wanted, table)
+
+    table = Table(origin, stem, names, fetch, units, header.preamble, separator, sample)
     return table
 
 
@@ -137,7 +144,11 @@ def _ragged_columns(body: bytes, wanted: Sequence[int], table: Table) -> list[pa
             table.warnings.append(
                 f"{table.origin} is cut short, and its last row is skipped. Fetch it again."
             )
+    named = [index for index, name in enumerate(table.names) if role_of(name)[0] == "name"]
     for row in rows:
+        if table.separator == " " and named and (surplus := len(row) - len(table.names)) > 0:
+            spread = slice(named[0], named[0] + surplus + 1)
+            row[spread] = [" ".join(row[spread])]
         if any(row[len(table.names) :]) and is_data(row):
             raise _too_many_cells(table.origin, row, table.separator)
     if not rows:

@@ -10,28 +10,30 @@ import xarray as xr
 
 from cyclogrid.durations import Duration, parse_duration
 from cyclogrid.errors import InputError
-from cyclogrid.network import COORDINATE_ATTRS
+from cyclogrid.network import COORDINATE_ATTRS, QUANTITIES
 from cyclogrid.reading import limits
 from cyclogrid.reading.axis import interval_ends, usual_step
 from cyclogrid.reading.cells import distinct, identifiers, numbers, unguarded
+from cyclogrid.reading.columns import read_numbers, read_stamps, zone_in_headings
 from cyclogrid.reading.header import Table
 from cyclogrid.reading.networks import warn
 from cyclogrid.reading.options import Options, zone_name
-from cyclogrid.reading.parsing import read_numbers, read_stamps, zone_in_headings
+from cyclogrid.reading.positions import FIELDS
 from cyclogrid.reading.roles import columns_by_role, listing, time_columns
 from cyclogrid.reading.sources import Opener, PathName, input_files, is_store, sources_in
 from cyclogrid.reading.stamps import SPAN
 from cyclogrid.reading.stores import open_store
 from cyclogrid.reading.tables import frame_table, tables_in
-from cyclogrid.reading.vocabulary import role_of, words
-from cyclogrid.reading.zones import to_utc
+from cyclogrid.reading.vocabulary import words
 from cyclogrid.results import by_method
 
 DIMS = ("method", "horizon", "station", "time")
 _NOT_A_MODEL = re.compile(
-    r"(?i).*-(lo|hi)-[\d.]+|(.*[-_])?(ql?|p|quantile)[-_]?[\d.]+|unnamed: \d+|index|"
-    r"actuals?|observations?|measured|truth|y_true|target|ghi|load|wind_speed|temperature|"
+    r"(?i).*-(lo|hi)-[\d.]+|(.*[-_])?(ql?|quantile)[-_]?[\d.]+|p\d\d|unnamed: \d+|index|h|step|fold|"
+    r"y|y_true|truth|(.*[-_ ])?(actuals?|obs|observed|observations?|measured|measurement)([-_ ].*)?|"
+    r"clear[-_ ]?sky([-_ ]ghi)?|zenith([-_ ]angle)?|"
 )
+_KEY_ROLES = ("station", "method", "issue", "time", *FIELDS)
 _HORIZON = re.compile(r"(?:horizon|lead ?time|lead|forecast period)(?: in)? ?(steps?|[a-z]*)")
 
 
@@ -41,14 +43,15 @@ def read_forecasts(
     timezone: str | None = None,
     label: str | None = None,
     step: Duration | None = None,
+    date_order: str | None = None,
 ) -> xr.DataArray:
     """Forecasts on (method, horizon, station, time), where ``time`` is the target's end, in UTC.
 
     A table has a station, a target time, an issue time or a horizon, and a column for each model.
-    ``timezone`` and ``label`` say what its stamps mean. ``step`` is the length of an interval, by
+    ``timezone``, ``label`` and ``date_order`` say what its stamps mean. ``step`` is the length of an interval, by
     default the usual gap between targets.
     """
-    options = Options(timezone=zone_name(timezone), label=label)
+    options = Options(timezone=zone_name(timezone), label=label, date_order=date_order)
     interval = None if step is None else np.timedelta64(parse_duration(step, "step"), "us")
     if isinstance(source, pd.DataFrame):
         tables = [frame_table(source, "The DataFrame of forecasts", "forecast")]
@@ -75,6 +78,10 @@ def _rows(table: Table, options: Options, step: np.timedelta64 | None) -> list[p
             "Add a column named issue_time, cutoff or horizon_minutes."
         )
     cells = table.fetch(range(len(table.names)))
+    if not len(cells[0]):
+        raise InputError(f"{table.origin} holds no rows. Check that it is the right table.")
+    if "method" in roles and not numbers(cells[roles["method"][0]][:50], table.origin)[1]:
+        del roles["method"]  # numbers under the heading "model" are forecasts
     stations, codes = identifiers(cells[roles["station"][0]]) if "station" in roles else ([""], None)
     codes = np.zeros(len(cells[0]), int) if codes is None else codes
     has_target = bool({"time", "clock", "year"} & set(roles)) or not (horizons and "issue" in roles)
@@ -85,13 +92,14 @@ def _rows(table: Table, options: Options, step: np.timedelta64 | None) -> list[p
         )
     stamps = _utc(table, cells, timing, options)
     step = usual_step(np.unique(stamps[~np.isnat(stamps)]))[0] if step is None else step
-    if horizons:
+    if "issue" not in roles or not has_target:
         lead = _horizons(cells[horizons[0]], table, horizons[0], step)
     else:
         lead = stamps - _utc(table, cells, {"time": roles["issue"][0]}, options)
     targets = stamps if has_target else stamps + lead
-    # The live forecast's own columns: its stamps are ends already, whatever the measurements' were.
-    ours = {"issue_time", "horizon_minutes", "method", "forecast"} <= set(table.names)
+    # cyclogrid's own stamps are ends already, whatever the measurements' were.
+    ours = {"horizon_minutes", "method", "forecast"} <= set(table.names)
+    ours = ours and str(cells[timing.get("time", 0)][0]).endswith("Z")
     if options.label not in (None, "end") and not ours:
         if step is None:
             raise InputError(
@@ -127,42 +135,28 @@ def _rows(table: Table, options: Options, step: np.timedelta64 | None) -> list[p
 
 
 def _model_columns(table: Table, roles: dict[str, list[int]], taken: list[int]) -> list[int]:
-    measures = (None, "other", "ghi", "wind_speed", "temperature", "load")
-    models = [
-        index
-        for index, name in enumerate(table.names)
-        if index not in taken and role_of(name)[0] in measures and not _NOT_A_MODEL.fullmatch(name)
-    ]
-    if "method" in roles:
-        return (
-            [index for index in models if words(table.names[index]) == "forecast"]
-            or models
-            or roles.get("value", [])[:1]
-        )
-    plain = [index for role in measures[2:] for index in roles.get(str(role), [])]
-    return models or plain[:1] or [index for index in roles.get("value", []) if table.names[index] != "y"][:1]
+    """Every column but the keys, observations and intervals; a plain ``ghi`` only if there is no other."""
+    keys = [*taken, *(index for role in _KEY_ROLES for index in roles.get(role, []))]
+    names = {
+        i: name for i, name in enumerate(table.names) if i not in keys and not _NOT_A_MODEL.fullmatch(name)
+    }
+    models = [index for index, name in names.items() if name.lower() not in (*QUANTITIES, "value")]
+    return models or list(names)
 
 
 def _utc(table: Table, cells: list[pa.Array], timing: dict[str, int], options: Options) -> np.ndarray:
-    columns = list(timing.values())
-    stamps = read_stamps(table, {part: cells[index] for part, index in timing.items()}, columns[0], None)
-    zone = zone_in_headings(table, columns) or options.timezone
+    stamps = read_stamps(table, dict(enumerate(cells)), timing, options.date_order)
+    zone = zone_in_headings(table, list(timing.values())) or options.timezone
     if stamps.zone or zone in (None, "UTC"):
         return stamps.times
     # Rows repeat each stamp for every station and horizon, so their order cannot tell a repeated hour.
-    times, codes = np.unique_inverse(stamps.times)
-    known = np.flatnonzero(~np.isnat(times))
-    label = options.label or "end"
-    twice = np.repeat(times[known], 2)
-    utc = to_utc(twice, np.zeros(twice.size, bool), str(zone), label, table.origin)[0].reshape(-1, 2)
-    unclear = utc[:, 0] != utc[:, 1]
-    if unclear.any():
+    utc = pd.DatetimeIndex(stamps.times).tz_localize(zone, ambiguous="NaT", nonexistent="NaT").values
+    if (unclear := np.isnat(utc) & ~np.isnat(stamps.times)).any():
         table.warnings.append(
             f"{table.origin}: forecasts in the hours that summer time repeats or skips are left out, the "
-            f"first at {pd.Timestamp(times[known][unclear][0])}. Write the stamps in UTC to keep them."
+            f"first at {pd.Timestamp(stamps.times[unclear][0])}. Write the stamps in UTC to keep them."
         )
-    times[known] = np.where(unclear, np.datetime64("NaT", "us"), utc[:, 0])
-    return times[codes]
+    return utc
 
 
 def _horizons(cells: pa.Array, table: Table, column: int, step: np.timedelta64 | None) -> np.ndarray:
@@ -232,10 +226,10 @@ def _from_store(dataset: xr.Dataset, origin: str) -> xr.DataArray:
     array = array.expand_dims([dim for dim in DIMS if dim not in array.dims]).transpose(*DIMS)
     if array.size > limits.MAX_FORECAST_VALUES // 10:
         array = array.chunk(station=max(1, array.sizes["station"] * 10_000_000 // array.size))
-    return _labelled(array.data.astype(np.float32), {dim: array[dim].values for dim in DIMS})
+    return _labelled(array.data.astype(np.float32), {dim: array.indexes[dim] for dim in DIMS})
 
 
-def _labelled(values: np.ndarray, labels: dict[str, np.ndarray]) -> xr.DataArray:
+def _labelled(values: np.ndarray, labels: dict[str, pd.Index]) -> xr.DataArray:
     types = {"method": str, "horizon": "timedelta64[ns]", "station": str, "time": "datetime64[ns]"}
     coords = {
         dim: (dim, np.asarray(labels[dim]).astype(types[dim]), COORDINATE_ATTRS.get(dim)) for dim in DIMS

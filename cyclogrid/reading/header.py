@@ -15,7 +15,8 @@ HEAD_LINES = 1000
 _CONVINCING_RUN = 6
 _HEADER_REACH = 5
 _DATE = re.compile(
-    r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}|\d{4}\W\d\d?\W\d|\d{8}|\d\d?[- /.]+[^\W\d]{3,}[- /.,]+\d\d"
+    r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}|\d{8}|\d\d?[- /.]+(de )?[^\W\d]{3,}[- /.,]+(de )?\d\d|"
+    r"[^\W\d]{2,}\.?,? (\d\d?,? \d{4}|\d{1,4}[-/. ]\w+[-/. ]\d)"
 )
 _NUMBER = re.compile(r"[-+−]?[.,]?\d")
 _KEY_ROLES = ("time", "clock", "year", "latitude")
@@ -36,6 +37,9 @@ class Table:
     separator: str = ""
     sample: list[Row] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def where(self, index: int) -> str:
+        return f"{self.origin}, column {self.names[index]!r}"
 
     def first_cells(self, index: int) -> pa.Array:
         """The top of a column, without parsing the whole file where a sample is at hand."""
@@ -73,7 +77,9 @@ def find_header(rows: Sequence[Row], origin: str) -> Header:
         raise UnreadableError(f"{origin} holds no table with rows of data. Remove it or fetch it again.")
     above = [index for index in range(first) if any(rows[index])]
     width = sum(map(bool, rows[first]))
-    candidates = [index for index in above[-_HEADER_REACH:] if 2 * sum(map(bool, rows[index])) >= width]
+    nearest = above[-_HEADER_REACH:]
+    earlier_data = max((index for index in nearest[:-1] if is_data(rows[index])), default=-1)
+    candidates = [i for i in nearest if i > earlier_data and 2 * sum(map(bool, rows[i])) >= width]
     if not candidates:
         raise UnreadableError(f"{origin} has no header row. Add a first line that names the columns.")
 
@@ -86,7 +92,6 @@ def find_header(rows: Sequence[Row], origin: str) -> Header:
     names = _uncommented(rows[chosen])
     below = [index for index in above if index > chosen]
     units = next((_uncommented(rows[index]) for index in below if _is_units_line(rows[index])), [])
-    # Rows with nothing that looks like data may still belong to the table.
     return Header(names, units, [_uncommented(rows[index]) for index in above if index < chosen], first)
 
 
@@ -104,7 +109,7 @@ def is_data(row: Row) -> bool:
 
 
 def _has_date(row: Row) -> bool:
-    return any(_DATE.match(cell) or re.match(r"[^\W\d]{3,}\.? \d\d?, \d{4}", cell) for cell in row)
+    return any(map(_DATE.match, row))
 
 
 def _first_data_row(rows: Sequence[Row]) -> int | None:
@@ -126,6 +131,10 @@ def _first_data_row(rows: Sequence[Row]) -> int | None:
             first = index
         elif any(role_of(cell.lstrip("# "))[0] for cell in rows[index]) and sum(map(bool, rows[index])) > 1:
             break
+    # Stations with numbers for names make a header look like data, but it has no date.
+    headed = any(role_of(cell.lstrip("# "))[0] in _KEY_ROLES for row in rows[:first] for cell in row)
+    if not headed and not _has_date(rows[first]) and any(map(_has_date, rows[first + 1 : first + 2])):
+        return first + 1
     return first
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from cyclogrid.reading.vocabulary import BRACKETS, words
 
 
@@ -17,6 +19,13 @@ class Layout:
     station_columns: tuple[str, ...] = ()  # joined where several make up the identifier
     timezone: str | None = None
     label: str | None = None
+    earlier_clock: tuple[str, int] | None = None  # until this date, stamps were so many hours ahead
+
+    def corrected(self, times: np.ndarray) -> np.ndarray:
+        if self.earlier_clock is None:
+            return times
+        until, hours = self.earlier_clock
+        return np.where(times < np.datetime64(until), times - np.timedelta64(hours, "h"), times)
 
 
 LAYOUTS = (
@@ -56,6 +65,7 @@ LAYOUTS = (
         "Deutscher Wetterdienst (DWD), Climate Data Center",
         marks=tuple({"stationsid", "messdatum", column} for column in ("gs10", "ff10", "tt10")),
         measures={"ghi": {"gs10": "J/cm²"}, "wind_speed": {"ff10": "m/s"}, "temperature": {"tt10": "°C"}},
+        earlier_clock=("2000-01-01", 1),
         timezone="UTC",
         label="end",
     ),

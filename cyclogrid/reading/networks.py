@@ -69,9 +69,8 @@ def read(
             [*jobs, *(job for store in stores for job in _block_jobs(store))], options
         )
         skipped += [problem for report in reports for problem in report.skipped]
-        beside = {name: place for report in reports for name, place in report.positions.items()}
         _refuse_unless_one_variable([each.reading for report in reports for each in report.outlines], skipped)
-        network, readings, doubts = build_network(batches, reports, listed or beside, wanted)
+        network, readings, doubts = build_network(batches, reports, listed, wanted)
         doubts = [*(doubt for report in reports for doubt in report.warnings), *doubts]
     warn([*(f"Skipped: {problem}" for problem in skipped), *doubts])
 
@@ -172,7 +171,7 @@ def _as_it_is(store: Store, listed: Mapping[str, Place]) -> tuple[xr.Dataset, li
     step = data.time.values[1] - data.time.values[0]
     first, last = interval_ends(data.time.values[[0, -1]].astype("M8[us]"), step, reading.label or "end")
     stations = data.station.values.tolist()
-    places, doubts = with_listed_places(stations, store.places, listed)
+    places, doubts = with_listed_places(stations, store.places, listed, required=True)
     units = {"value": reading.unit, "clear_sky": reading.clear_sky_unit}
     variables = {}
     for name, array in data.data_vars.items():

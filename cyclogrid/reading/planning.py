@@ -1,5 +1,6 @@
 """From the outlines of all pieces to one plan: stations, their places, and the time axis."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -20,6 +21,7 @@ from cyclogrid.reading.axis import (
 )
 from cyclogrid.reading.pieces import Outline, Reading
 from cyclogrid.reading.positions import Place, distance_degrees, listed_as
+from cyclogrid.reading.vocabulary import words
 
 _CONVINCING_STEPS = 6
 _MOVED_DEGREES = 0.5
@@ -44,14 +46,18 @@ def station_names(outlines: Sequence[Outline], listed: Mapping[str, Place]) -> l
 
     def from_file_name(stem: str) -> str:
         undated = _DATE_IN_NAME.sub("", stem) or stem
-        if match := listed_as(stem, listed) or listed_as(undated, listed):
+        if match := entries.get(stem) or entries.get(undated):
             return match
-        inside = [name for name in listed if re.search(rf"(?i)(?<![^\W_]){re.escape(name)}(?![^\W_])", stem)]
+        parts = words(undated).split()
+        phrases = (" ".join(parts[a:b]) for a, b in itertools.combinations(range(len(parts) + 1), 2))
+        inside = [by_words[phrase] for phrase in phrases if phrase in by_words]
         if not inside and len(listed) == 1 and len(stems) == 1:
             return next(iter(listed))
         return max(inside, key=len, default=undated)
 
     stems = {outline.station for outline in outlines if outline.reading.named_after_file}
+    entries = listed_as([*stems, *(_DATE_IN_NAME.sub("", stem) for stem in stems)], listed)
+    by_words = {words(name): name for name in listed}
     names = {stem: from_file_name(stem) for stem in stems}
     return [names[each.station] if each.reading.named_after_file else each.station for each in outlines]
 
@@ -71,15 +77,16 @@ def own_places(outlines: Sequence[Outline], names: Sequence[str]) -> tuple[dict[
 
 
 def with_listed_places(
-    stations: Sequence[str], own: Mapping[str, Place], listed: Mapping[str, Place]
+    stations: Sequence[str], own: Mapping[str, Place], listed: Mapping[str, Place], *, required: bool
 ) -> tuple[dict[str, Place], list[str]]:
     """Places with the positions table's word over the files' own, and warnings."""
-    places = {name: own.get(name, {}) | listed.get(listed_as(name, listed) or "", {}) for name in stations}
+    entries = listed_as(stations, listed)
+    places = {name: own.get(name, {}) | listed.get(entries.get(name, ""), {}) for name in stations}
     lacking = [name for name in stations if not {"latitude", "longitude"} <= set(places[name])]
     if not lacking or (len(lacking) == len(stations) and not listed):
         return places, []
     named = ", ".join(map(repr, lacking[:8])) + (f" and {len(lacking) - 8} more" if len(lacking) > 8 else "")
-    if len(lacking) == len(stations):
+    if len(lacking) == len(stations) and required:
         raise InputError(
             f"The positions table lists {', '.join(map(repr, list(listed)[:5]))}, and places none of the "
             f"data's stations: {named}. Use the same identifiers in both (--stations, --column station=NAME)."
@@ -94,7 +101,7 @@ def plan_axis(
     outlines: Sequence[Outline], names: Sequence[str], wanted: np.timedelta64 | None
 ) -> tuple[Axis, list[Timing]]:
     refuse_strays([(*part, outline.reading.origin) for outline in outlines for part in outline.stretches])
-    common = _common_grid(outlines, wanted)
+    common = _common_grid(outlines)
     timings = [Timing(*_grid(outline, common), outline.reading) for outline in outlines]
     bounds = [
         timing.ends(np.array([outline.stretches[0][0], outline.stretches[-1][1]]))
@@ -125,9 +132,7 @@ def plan_axis(
     return Axis.covering(np.min(bounds), np.max(bounds), step), timings
 
 
-def _common_grid(
-    outlines: Sequence[Outline], wanted: np.timedelta64 | None
-) -> tuple[np.timedelta64, np.timedelta64]:
+def _common_grid(outlines: Sequence[Outline]) -> tuple[np.timedelta64, np.timedelta64]:
     """The step and offset that most samples have, for pieces too short to show their own."""
     votes: Counter[tuple[np.timedelta64, np.timedelta64]] = Counter()
     for outline in outlines:

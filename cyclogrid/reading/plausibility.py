@@ -11,7 +11,7 @@ from cyclogrid.errors import InputError
 from cyclogrid.network import has_positions, time_step
 from cyclogrid.reading.options import Options
 from cyclogrid.reading.pieces import Reading
-from cyclogrid.reading.units import UNITS, own_unit
+from cyclogrid.reading.units import UNITS
 from cyclogrid.solar import cos_zenith
 
 _STATIONS_CHECKED = 9
@@ -21,6 +21,7 @@ _SOLAR_CONSTANT = 1361
 # The brightest samples as a share of the sun's light above the atmosphere: usual, and beyond belief.
 _CLEAR, _TOO_BRIGHT, _DIM, _TOO_DIM = 0.8, 1.3, 0.42, 0.02
 _DIM_DAYS = 14
+_USUAL_NOON_HEIGHT = 0.85
 
 
 def check_irradiance(network: xr.Dataset, readings: Sequence[Reading], options: Options) -> list[str]:
@@ -33,15 +34,17 @@ def check_irradiance(network: xr.Dataset, readings: Sequence[Reading], options: 
         network = network.isel(station=(network.latitude.notnull() & network.longitude.notnull()).values)
     rows = np.unique(np.linspace(0, network.sizes["station"] - 1, _STATIONS_CHECKED).astype(int))
     sample = network["ghi"].isel(station=rows).compute()
-    brightness, delays, days = [], {}, 0.0
+    brightness, nightless, delays, days = [], [], {}, 0.0
     for series in sample:
         kept = np.flatnonzero(np.isfinite(series.values))[:_SAMPLES_CHECKED]
         values, middles = series.values[kept], network.indexes["time"][kept] - step / 2
         if (values > 0).sum() * step < 6 * HOUR:
             continue
+        polar = has_positions(network) and abs(float(series.latitude)) > 60
+        nightless.append(not polar and _has_no_night(values, middles))
         days = max(days, (middles[-1] - middles[0]) / DAY)
         if not has_positions(network):
-            brightness.append(np.quantile(values, 0.99) / _SOLAR_CONSTANT)
+            brightness.append(np.quantile(values, 0.99) / (_SOLAR_CONSTANT * _USUAL_NOON_HEIGHT))
             continue
         span = pd.date_range(
             middles[0].floor("D") + (middles[0] - middles[0].floor("D")) % step,
@@ -54,12 +57,22 @@ def check_irradiance(network: xr.Dataset, readings: Sequence[Reading], options: 
             noon = _SOLAR_CONSTANT * np.quantile(height, 0.98)
             brightness.append(np.quantile(values, 0.98) / max(top, noon))
             delays[series.station.item()] = _delay_hours(values, middles, height, span)
+    if nightless and all(nightless) and not (options.variable or reading.unit):
+        raise InputError(
+            f"{reading.origin} was taken for irradiance, but its values do not fall to zero at night. "
+            "Name the quantity with --variable, such as wind_speed, temperature or load."
+        )
     if not brightness:
         return []
     doubts = _unit_doubts(float(np.median(brightness)), days if delays else 0, step, reading, options)
     return doubts + _timing_doubts(
         {n: d for n, d in delays.items() if np.isfinite(d)}, step, reading, network
     )
+
+
+def _has_no_night(values: np.ndarray, times: pd.DatetimeIndex) -> bool:
+    hourly = pd.Series(values).groupby(times.hour).median()
+    return hourly.size == 24 and hourly.min() > 0.2 * hourly.max()
 
 
 def _delay_hours(
@@ -85,18 +98,14 @@ def _unit_doubts(
 ) -> list[str]:
     if _DIM <= brightness <= _TOO_BRIGHT or (_TOO_DIM <= brightness < _DIM and days < _DIM_DAYS):
         return []
-    declared = reading.unit or own_unit("ghi")
-    assert declared is not None
-
-    def misfit(unit_scale: float) -> float:
-        return abs(np.log(max(brightness, 1e-12) * unit_scale / scales[declared.name] / _CLEAR))
-
-    one = np.float64(1)
-    scales = {
-        unit.name: float(unit.convert(one, step.total_seconds())) for unit in UNITS if unit.quantity == "ghi"
-    }  # type: ignore[arg-type]
-    likely = min(scales, key=lambda name: misfit(scales[name]))
-    fits = likely != declared.name and misfit(scales[likely]) < 0.5
+    declared = reading.unit or UNITS[0]
+    scales = {unit.name: unit.scale(step.total_seconds()) for unit in UNITS if unit.quantity == "ghi"}
+    misfits = {
+        name: abs(np.log(max(brightness, 1e-12) * scale / scales[declared.name] / _CLEAR))
+        for name, scale in scales.items()
+    }
+    likely = min(misfits, key=lambda name: misfits[name])
+    fits = likely != declared.name and misfits[likely] < 0.5
     message = (
         f"{reading.origin}: read as {declared.name}, the brightest values are {brightness / _CLEAR:.2g} times "
         "those of a clear sky. "

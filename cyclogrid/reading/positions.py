@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow as pa
 from cyclogrid.errors import InputError
 from cyclogrid.network import COORDINATE_ATTRS
 from cyclogrid.reading.cells import distinct, identifiers, unguarded
-from cyclogrid.reading.header import Row, Table
+from cyclogrid.reading.header import Table
 from cyclogrid.reading.layouts import LAYOUTS, key
 from cyclogrid.reading.roles import listing
 from cyclogrid.reading.vocabulary import role_of, words
@@ -21,7 +21,6 @@ _ANGLE = re.compile(
     r"(?P<before>[NSEWO])?\s*(?P<sign>[-+])?(?P<degrees>\d*\.?\d+(?:E-\d+)?)\s*(?:[°ºD:\s]|DEG\w*)?\s*"
     r"(?:(?P<minutes>\d+\.?\d*)\s*['′’M:\s]?\s*(?:(?P<seconds>\d+\.?\d*)\s*(?:[\"″”]|'')?)?)?\s*(?P<after>[NSEWO])?"
 )
-_COMMENTED_STATION = re.compile(r"(\d+):?\s+(-?\d+\.\d+)\s+(-?\d+\.\d+)\s+(-?\d+\.\d+)\s+(.*)")
 
 Place = dict[str, Any]
 
@@ -63,51 +62,6 @@ def station_codes(columns: Sequence[pa.Array]) -> tuple[list[str], np.ndarray]:
         pairs, codes = np.unique_inverse(codes.astype(np.int64) * len(more) + inner)
         stations = [f"{stations[pair // len(more)]}-{more[pair % len(more)]}" for pair in pairs]
     return stations, codes
-
-
-def preamble_fields(preamble: list[Row], separator: str) -> dict[str, str]:
-    """The station, its position and its name, from lines like ``Latitude: 40.4`` above a header."""
-    pairs: list[tuple[str, str]] = []
-    for row, following in zip(preamble, [*preamble[1:], []], strict=False):
-        if (
-            {"latitude", "longitude"} <= {role_of(cell)[0] for cell in row}
-            and len(following) >= len(row)
-            and all(not re.match(r"[-+]?\d", cell) for cell in row)
-        ):
-            pairs += zip(row, following, strict=False)
-            continue
-        line = (separator or ";").join(filter(None, row))
-        if re.search(r"[:=]\s*[^\s;,|]", line):
-            found = re.findall(r"([^\W\d][^:=;,|\t]*)[:=]\s*((?:[^;,|\t:=]|[,:]\d)+)(?=$|[;,|\t])", line)
-            pairs += found + re.findall(
-                r"(?i)\b(lat\w*|lon\w*|alt\w*|elev\w*)\s*[:=]\s*(\S+)(?=\s+\w+\s*[:=])", line
-            )
-            pairs += re.findall(r"(?i)(?<=\d )(lon\w*|alt\w*|elev\w*)\s*[:=]\s*(\S+)$", line)
-        pairs += zip(row[::2], row[1::2], strict=False)
-    found_by_role: dict[str, list[tuple[int, str]]] = {}
-    for name, value in pairs:
-        role, rank = role_of(name)
-        if words(name) in ("timezone", "time zone", "zona horaria", "fuso horario", "zeitzone"):
-            role = "timezone"
-        if role in (*FIELDS, "station", "timezone") and value.strip() and not re.search(r"[:=]\s", name):
-            found_by_role.setdefault(role, []).append((rank, value.strip()))
-    ranked = {role: sorted(values, key=lambda pair: pair[0]) for role, values in found_by_role.items()}
-    fields = {role: values[0][1] for role, values in ranked.items()}
-    if len(ranked.get("station", [])) > 1:
-        fields.setdefault("name", ranked["station"][1][1])
-    if "region" in ranked:
-        fields["region"] = found_by_role["region"][-1][1]
-    return fields
-
-
-def commented_positions(preamble: list[Row]) -> dict[str, dict[str, str]]:
-    """Lines of number, longitude, latitude, altitude and name under such a heading, as KNMI writes them."""
-    lines = [" ".join(row) for row in preamble]
-    if not any(re.match(r"STN\s+LON.*LAT.*ALT", line) for line in lines):
-        return {}
-    matches = filter(None, map(_COMMENTED_STATION.fullmatch, lines))
-    order = ("longitude", "latitude", "altitude", "name")
-    return {match[1]: dict(zip(order, match.groups()[1:], strict=True)) for match in matches}
 
 
 def parse_place(fields: Mapping[str, str], origin: str, station: str, headings: Sequence[str] = ()) -> Place:
@@ -169,12 +123,15 @@ def distance_degrees(first: Place, second: Place) -> float:
     return max(abs(north), abs((east + 180) % 360 - 180))
 
 
-def listed_as(station: str, listed: Mapping[str, Place]) -> str | None:
-    """The station's entry in a positions table, which may differ in case or have lost leading zeros."""
-    if station in listed:
-        return station
-    matches = [other for other in listed if words(other).lstrip("0") == words(station).lstrip("0")]
-    return matches[0] if len(matches) == 1 else None
+def listed_as(stations: Iterable[str], listed: Mapping[str, Place]) -> dict[str, str]:
+    """Stations' entries in a positions table, which may differ in case or have lost leading zeros."""
+    loose: dict[str, list[str]] = {}
+    for name in listed:
+        loose.setdefault(words(name).lstrip("0"), []).append(name)
+    matches = {
+        name: [name] if name in listed else loose.get(words(name).lstrip("0"), []) for name in stations
+    }
+    return {name: entries[0] for name, entries in matches.items() if len(entries) == 1}
 
 
 def station_coordinates(stations: Sequence[str], places: Mapping[str, Place]) -> dict[str, Any]:

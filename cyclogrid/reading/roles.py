@@ -75,8 +75,9 @@ def time_columns(table: Table, roles: dict[str, list[int]], options: Options) ->
         in_utc = [index for index in roles.get(role, []) if states_utc(table.heading(index))]
         found |= {role: in_utc[0]} if in_utc else {}
     if "time" in found:
-        if "clock" in found and states_utc(table.heading(found["clock"])) and _dated(table, found["clock"]):
-            return {"time": found["clock"]}
+        if "clock" in found and _dated(table, found["clock"]):
+            whole = states_utc(table.heading(found["time"])) and not states_utc(table.heading(found["clock"]))
+            return {"time": found["time" if whole else "clock"]}
         return _pick(found, "time", "clock", "minute")
     if "year" in found and ("day_of_year" in found or {"month", "day"} <= set(found)):
         return found
@@ -136,7 +137,8 @@ def measured_columns(
         return _single(table, best[0], wanted, options)
     if "value" in roles and not present and (long or len(table.names) == len(taken) + 1):
         return _single(table, roles["value"][0], wanted or variable, options)
-    known = {index for role, indices in roles.items() if role != "value" for index in indices}
+    # In a wide table, a heading as short as DS or Y is a station.
+    known = {index for indices in roles.values() for index in indices if len(table.names[index]) > 2}
     rest = [
         index
         for index, name in enumerate(table.names)

@@ -28,6 +28,8 @@ _DATE_AND_REST = (
     rf"\d\d?[-/. ]+(?:de )?{_LETTER}{{3,}}[-/., ]+(?:de )?\d{{2,4}}|{_LETTER}{{3,}}\.? \d\d?,? \d{{4}})"
     r"[Tt_,:\s\xa0]*(?P<rest>.*)$"
 )
+# A workbook shows a time of day, and 24:00, on a day near its epoch.
+_WORKBOOK_DAY = re.compile(r"^(1899-12-3\d|1900-01-01)[ T]?")
 _CLOCK = re.compile(
     r"(?:(?P<hour>\d\d?)(?:[:h.](?P<minute>\d\d)?(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)?|(?P<packed>\d{3,6}))?"
     r"\s*(?:(?P<half>[ap])\.? ?m\.?|h|uhr)?\s*(?P<utc>z|utc?|gmt)?"
@@ -65,8 +67,10 @@ def parse_stamps(parts: dict[str, pa.Array], where: str, date_order: str | None)
         seconds, zone = _clock_seconds(texts.to_pylist(), where, alone=True)
         stamps.times = stamps.times + _span(seconds)[codes]
         stamps.zone = zone or stamps.zone
-        if "minute" in parts:
-            stamps.times = stamps.times + _span(60 * _whole(parts["minute"], where))
+        minutes = _whole(parts["minute"], where) if "minute" in parts else np.zeros(1)
+        # A column named "min" may as well hold a minimum.
+        if not np.nansum(seconds % 3600) and np.isin(minutes[np.isfinite(minutes)], np.arange(60)).all():
+            stamps.times = stamps.times + _span(60 * minutes)
     return stamps
 
 
@@ -74,7 +78,8 @@ def looks_like_dates(cells: pa.Array) -> bool:
     if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
         return True
     texts = [text.strip() for text in cells.to_pylist() if text] if is_text(cells) else []
-    return 2 * sum(bool(re.match(_DATE_AND_REST, text)) for text in texts) > len(texts)
+    dated = [text for text in texts if re.match(_DATE_AND_REST, text) and not _WORKBOOK_DAY.match(text)]
+    return 2 * len(dated) > len(texts)
 
 
 def _from_column(cells: pa.Array, where: str, date_order: str | None) -> Stamps:
@@ -182,10 +187,7 @@ def _dates(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
 def _clock_seconds(texts: list[str], where: str, *, alone: bool) -> tuple[np.ndarray, str | None]:
     """Seconds after midnight, less any stated offset from UTC."""
     if alone:
-        # A workbook shows midnight, and 24:00, as a day near its epoch.
-        texts = [
-            re.sub(r"^(1899-12-3\d|1900-01-01)[ T]?", "", text) or ("0" if text else "?") for text in texts
-        ]
+        texts = [_without_workbook_day(text) for text in texts]
     if alone and any(re.fullmatch(r"\d*[.,]\d+", text) for text in texts):
         numeric = pd.to_numeric(np.array([text.replace(",", ".") for text in texts], object), errors="coerce")
         fractional = numeric[np.isfinite(numeric)] % 1
@@ -198,6 +200,12 @@ def _clock_seconds(texts: list[str], where: str, *, alone: bool) -> tuple[np.nda
     if any(zoned) and not all(zoned):
         raise InputError(f"{where}: some times state their zone and some do not. Write them all alike.")
     return seconds, "UTC" if any(zoned) else None
+
+
+def _without_workbook_day(text: str) -> str:
+    if text.startswith("1900-01-01") and not text[10:].strip(" T0:"):
+        return "24:00"
+    return _WORKBOOK_DAY.sub("", text) or ("0" if text else "blank")
 
 
 def _seconds(match: re.Match[str], packed: int) -> float:

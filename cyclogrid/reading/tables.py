@@ -91,9 +91,7 @@ def _workbook_tables(data: bytes, origin: str, stem: str) -> list[Table]:
 
 def _as_text(cell: Any) -> str:
     if isinstance(cell, float):
-        # Fifteen digits are a workbook's precision; the exponent keeps 1.234 from reading as 1234.
-        text = f"{cell:.15g}"
-        return f"{text}0" if text[-4:-3] == "." and text[-3:].isdigit() else text
+        return f"{cell:.15g}"  # a workbook's precision
     if isinstance(cell, datetime.timedelta):
         seconds = round(cell.total_seconds())
         return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"

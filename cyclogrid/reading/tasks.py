@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -66,10 +67,11 @@ def build_network(
     """The network, with its measurement named ``value``; how its tables were read; and warnings."""
     outlines = [outline for report in reports for outline in report.outlines]
     homes = [(batch, index) for batch, report in enumerate(reports) for index in range(len(report.outlines))]
-    names = station_names(outlines, listed)
+    beside = {name: place for report in reports for name, place in report.positions.items()}
+    names = station_names(outlines, listed or beside)
     stations = sorted(set(names))
     own, warnings = own_places(outlines, names)
-    places, unplaced = with_listed_places(stations, own, listed)
+    places, unplaced = with_listed_places(stations, own, listed or beside, required=bool(listed))
     axis, timings = plan_axis(outlines, names, step)
     pieces: dict[str, list[int]] = {station: [] for station in stations}
     for number, name in enumerate(names):
@@ -102,7 +104,11 @@ def build_network(
 
     coords = station_coordinates(stations, places) | {"time": ("time", axis.times, COORDINATE_ATTRS["time"])}
     network = xr.Dataset({name: (("station", "time"), joined(name)) for name in variables}, coords)
-    return network, [outline.reading for outline in outlines], [*warnings, *unplaced, *sum(doubts, [])]
+    return (
+        network,
+        [outline.reading for outline in outlines],
+        [*warnings, *unplaced, *itertools.chain(*doubts)],
+    )
 
 
 def _select(indices: list[int], parsed: Parsed) -> list[Any]:

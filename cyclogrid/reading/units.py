@@ -19,8 +19,11 @@ class Unit:
     summed: bool = False  # an energy over the interval; the factor then gives joules or megajoules
     spellings: str = ""
 
+    def scale(self, seconds: float) -> float:
+        return self.factor / seconds if self.summed else self.factor
+
     def convert(self, values: np.ndarray, seconds: float) -> np.ndarray:
-        return values * (self.factor / seconds if self.summed else self.factor) + self.offset
+        return values * self.scale(seconds) + self.offset
 
 
 UNITS = (

@@ -116,9 +116,11 @@ _RANKS = {
 def role_of(name: str) -> tuple[str | None, int]:
     """The role that a name suggests, and its rank among the names for that role."""
     bare = words(BRACKETS.sub(" ", name)).split()
-    for key in (bare, [word for word in bare if word not in _ASIDES]):
-        if "".join(key) in _RANKS:
-            return _RANKS["".join(key)]
+    if "".join(bare) in _RANKS:
+        return _RANKS["".join(bare)]
+    core = _RANKS.get("".join(word for word in bare if word not in _ASIDES))
+    if core and core[0] in ("time", "clock", "issue", "latitude", "longitude", "altitude"):
+        return core
     for role, phrases in MEASURES.items():
         for rank, phrase in enumerate(phrases):
             if f" {phrase} " in f" {' '.join(bare)} " or phrase.replace(" ", "") == "".join(bare):
