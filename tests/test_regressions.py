@@ -56,6 +56,6 @@ def test_coefficients_are_labelled_by_term(model):
 
 
 def test_the_80_percent_interval_covers_about_that_share(make_network):
-    network = make_network(stations=4, days=300)
-    model = cg.fit(network.isel(time=slice(24 * 200)), methods=METHODS, horizons="2h", quantiles=True)
+    network = make_network(stations=4, days=730)
+    model = cg.fit(network.isel(time=slice(24 * 365)), methods=METHODS, horizons="2h", quantiles=True)
     assert abs(cg.backtest(model, network).coverage_80.mean("station") - 0.8).max() < 0.04
