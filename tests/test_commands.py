@@ -124,6 +124,7 @@ def test_a_saved_model_forecasts_from_files_as_the_backtest_does(command, folder
         ("--methods clipper", "Did you mean 'cliper'"),
         ("--reference blnd", "Did you mean 'blend'"),
         ("--train 2023-03/2023-04-10 --test 2023-04", "overlap"),
+        ("--select E,H", "lacks the selected stations H"),
         ("--test 2031", "holds no data"),
         ("--horizons 90min", "90min"),
         ("--period 100min", "100min"),

@@ -28,6 +28,7 @@ Units = Annotated[Text, _option("Reading", "The values' unit, such as W/m2 or kJ
 Timezone = Annotated[Text, _option("Reading", "The stamps' zone, such as Europe/Madrid.", value="ZONE")]
 Label = Annotated[Text, _option("Reading", "What a stamp marks: start, end or instant.", value="LABEL")]
 Step = Annotated[Text, _option("Reading", "Resample to this step, such as 1h.", value="STEP")]
+Select = Annotated[Text, _option("Reading", "Only these stations, such as A701,A771.", value="LIST")]
 
 Train = Annotated[Text, _option("Study", "The training period, such as 2022/2023.", value="SPAN")]
 Test = Annotated[Text, _option("Study", "The test period. Default: the last year.", value="SPAN")]

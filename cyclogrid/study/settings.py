@@ -44,6 +44,7 @@ class Settings:
     timezone: str | None = None
     label: str | None = None
     step: str | None = None
+    select: list[str] | None = None
 
     train: str | None = None
     test: str | None = None
@@ -175,6 +176,8 @@ def _usual_form(name: str, value: Any) -> Any:
     items = list(value) if isinstance(value, list | tuple) else None
     if name == "inputs":
         return [os.fspath(item) if isinstance(item, os.PathLike) else item for item in items or [value]]
+    if name == "select" and isinstance(value, str):
+        return [station.strip() for station in value.split(",")]
     if name in ("methods", "horizons") and items is not None:
         return ",".join(map(str, items))
     if name in ("train", "test") and (items is not None or isinstance(value, int | datetime.date)):

@@ -54,12 +54,25 @@ def read_network(settings: Settings, watcher: Watcher) -> tuple[xr.Dataset, dict
             network = simulate.network(**settings.simulate)
         else:
             network = read(settings.inputs, stations=settings.stations, **settings.given(READING))
+        if settings.select is not None:
+            network = _selected(network, settings.select)
         network = network if is_lazy(network) else chunk_by_station(network)
         if network.nbytes <= KEEP_IN_MEMORY_BYTES:
             network = persisted(network)
         facts = describe(network)
     watcher.understood(facts)
     return network, facts
+
+
+def _selected(network: xr.Dataset, stations: list[str]) -> xr.Dataset:
+    known = network.indexes["station"]
+    absent = [station for station in stations if station not in known]
+    if absent or not stations:
+        raise InputError(
+            f"The input lacks the selected stations {', '.join(absent[:8])}. Give --select identifiers "
+            f"from the data, such as {', '.join(known[:3])}."
+        )
+    return chunk_by_station(network.isel(station=known.isin(stations)))
 
 
 def checked(network: xr.Dataset, settings: Settings) -> xr.Dataset:
