@@ -76,7 +76,8 @@ def run_synthetic(
 def _score_series(number: int, length: int, seed: int, methods: list[str]) -> xr.Dataset:
     # A stream for each series, so that a larger study begins with the series of a smaller one.
     random = np.random.default_rng([seed, number])
-    period, smoothing, own_seed = random.choice(PERIODS), random.choice(SMOOTHINGS), random.integers(2**31)
+    period, smoothing = random.choice(PERIODS), random.choice(SMOOTHINGS)
+    own_seed = int(random.integers(2**31))
     series = paper_series(length=length, period_steps=period, smoothing_steps=smoothing, seed=own_seed)
     model = fit(_training(series), methods=methods, horizons=HORIZONS, period=_period(series), seed=seed)
     return backtest(model, series).assign_coords(

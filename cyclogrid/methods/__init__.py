@@ -30,7 +30,8 @@ _OPERATORS = {
         "latest value and last cycle, weighted by (1 + ρ) / 2", blend.fit_simplified_blend, blend.blend),
     "cyclic_anomaly": Method(
         "phase mean plus the rescaled latest anomaly", cliper.fit_cyclic_anomaly, cliper.cyclic_anomaly),
-    "cyclic_regression": regression("ridge regression on the station's own past", OWN_TERMS, "cyclic_feature"),
+    "cyclic_regression": regression(
+        "ridge regression on the station's own past", OWN_TERMS, "cyclic_feature"),
     "network_regression": regression(
         "ridge regression on its own and its neighbours' past", NETWORK_TERMS, "network_feature",
         uses_neighbours=True),
@@ -38,7 +39,8 @@ _OPERATORS = {
 _BENCHMARKS = {
     "ar": Method("autoregression on the index", autoregression.fit_ar, autoregression.ar),
     "elm": Method("extreme learning machine on the last 48 hours", elm.fit_elm, elm.elm, elm.WINDOW),
-    "par": Method("autoregression with coefficients for each phase", autoregression.fit_par, autoregression.par),
+    "par": Method(
+        "autoregression with coefficients for each phase", autoregression.fit_par, autoregression.par),
     "holt_winters": Method(
         "smoothed level, trend and season", smoothing.fit_holt_winters, smoothing.holt_winters, memory=None),
     "theta": Method("smoothed anomaly with a drift", smoothing.fit_theta, smoothing.theta, memory=None),

@@ -13,7 +13,7 @@ import xarray as xr
 from cyclogrid.methods.block import Block, labelled
 from cyclogrid.methods.history import fitted_rows
 
-# Parameters are chosen on the latest steps of a longer training period: 17 years of hours, 104 days of minutes.
+# Parameters are chosen on at most this many latest steps: 17 years of hours, 104 days of minutes.
 MAX_SEARCH_STEPS = 150_000
 MAX_DAMPING = 0.98
 # The search is over logits of α, β, γ / (1 − α) and φ / MAX_DAMPING. The error has a valley for each of

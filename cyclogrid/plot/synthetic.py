@@ -27,7 +27,6 @@ SMOOTHED_PHASES = 5
 TRACED_CYCLES = 3
 # With more methods than this, their dots would hide the trends.
 MAX_DOTTED_METHODS = 8
-_GRID = {"color": "#e6e6e6", "linewidth": 0.7}
 _TREND_DEGREE = 3
 
 
@@ -113,7 +112,8 @@ def indicator_trends(
     figure, axes = panels(
         ax, len(rows), len(INDICATORS), size=(11.5, 1.5 + max(2.1 * len(rows), 0.2 * len(methods)))
     )
-    for row, across in zip(rows, np.reshape(axes, (len(rows), -1)), strict=True):
+    for place, row in enumerate(rows):
+        across = axes[place * len(INDICATORS) : (place + 1) * len(INDICATORS)]
         for panel, (name, attrs) in zip(across, INDICATORS.items(), strict=True):
             _draw_trends(panel, row[name].values, row.values, methods)
             panel.sharey(across[0])
@@ -170,8 +170,8 @@ def box_plots(
         panel.set_xlabel(plain(label), fontsize=9)
     _choose_scale(axes[0], "x", np.stack(columns))
     axes[0].set_yticks(range(len(methods)), [plain(shortened(name)) for name in methods], fontsize=9)
-    note = f"Spread over {columns[0].sizes['station']:,} series. Box: middle half and median. Whiskers: least and greatest."
-    add_credit(figure, score.attrs, note=note)
+    marks = "Box: middle half and median. Whiskers: least and greatest."
+    add_credit(figure, score.attrs, note=f"Spread over {columns[0].sizes['station']:,} series. {marks}")
     return figure
 
 
@@ -229,7 +229,7 @@ def _line_style(name: str) -> dict[str, Any]:
 
 
 def _tidy(ax: Axes, grid: str = "y") -> None:
-    (ax.xaxis if grid == "x" else ax.yaxis).grid(**_GRID)
+    (ax.xaxis if grid == "x" else ax.yaxis).grid(color="#e6e6e6", linewidth=0.7)
     ax.set_axisbelow(True)
     ax.tick_params(labelsize=9)
     ax.spines[["top", "right"]].set_visible(False)
