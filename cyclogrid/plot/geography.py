@@ -149,7 +149,8 @@ class Frame:
             levels = np.array(MaxNLocator(count, steps=steps).tick_values(*limits[along]))
             levels = levels[(levels >= limits[along, 0]) & (levels <= limits[along, 1])]
             places = np.empty((levels.size, 100, 2))
-            places[..., along], places[..., across] = levels[:, None], np.linspace(*limits[across], num=100)
+            places[..., along] = levels[:, None]
+            places[..., across] = np.linspace(limits[across, 0], limits[across, 1], 100)
             lines, ticks = self.project(places), {}
             for level, line in zip(levels, lines, strict=True):
                 gap = line[:, across] - self._low[across]
