@@ -55,11 +55,11 @@ def draw_curves(ax: Axes, x: np.ndarray, values: np.ndarray, methods: Sequence[s
         present = np.flatnonzero(np.isfinite(row))
         if not present.size:
             continue
-        style = {"color": method_colour(name), "linestyle": _dashes(name), "label": plain(name)}
-        size = 5 if x.size == 1 else 3 if x.size <= 24 or present.size < x.size else 0
+        size: float = 5 if x.size == 1 else 3 if x.size <= 24 or present.size < x.size else 0
         marker = "o" if name in METHODS else "D"
         # Where curves coincide, the earlier method stays on top.
-        ax.plot(x, row, linewidth=1.5, marker=marker, markersize=size, zorder=2 + 0.4 / (1 + rank), **style)
+        (curve,) = ax.plot(x, row, color=method_colour(name), linewidth=1.5, zorder=2 + 0.4 / (1 + rank))
+        curve.set(linestyle=_dashes(name), marker=marker, markersize=size, label=plain(name))
         ends.append((row[present[-1]], name))
     ax.set_ylim(low, high)
     ax.grid(axis="y", color="#e6e6e6", linewidth=0.7)

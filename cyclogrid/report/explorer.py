@@ -35,7 +35,10 @@ def explorer_data(scores: xr.Dataset, maps: xr.Dataset | None, *, horizon: int) 
         "reasons": station_texts(scores, "reason"),
         "usable": packed(100 * station_numbers(scores, "usable_fraction")),
         "best": packed(best, "<i2"),
-        "scores": {name: _station_score(variable(shown, name)) for name in STATION_SCORES},
+        "scores": {
+            name: _station_score(variable(shown, name), decimals(shown["rmse"].values))
+            for name in STATION_SCORES
+        },
         "map": None if maps is None else atlas_data(maps, shown),
     }
 
@@ -50,8 +53,8 @@ def _affordable(scores: xr.Dataset) -> xr.Dataset:
     return scores.sel(horizon=horizons.values).isel(method=slice(room // horizons.size))
 
 
-def _station_score(score: xr.DataArray) -> dict[str, Any]:
+def _station_score(score: xr.DataArray, error_digits: int) -> dict[str, Any]:
     factor, label = score_axis(score)
-    digits = 1 if factor == 100 else decimals(score.values)
+    digits = 1 if factor == 100 else error_digits
     heading = "Skill (%)" if score.name == "skill" else label
     return {"label": label, "heading": heading, "digits": digits, "values": packed(factor * score.values)}

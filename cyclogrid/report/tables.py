@@ -51,7 +51,7 @@ def _side_by_side(grids: list[Grid]) -> Grid:
 def by_group(breakdown: xr.Dataset, scores: xr.Dataset) -> dict[tuple[str, str, int], Grid]:
     """A grid for each grouping, score and position of a horizon, with the methods in the scores' order."""
     breakdown = breakdown.sel({dim: scores[dim].values for dim in ("method", "horizon")})
-    grids = {}
+    grids: dict[tuple[str, str, int], Grid] = {}
     for by in GROUPINGS:
         for name in BREAKDOWN_SCORES:
             mean = network_mean(variable(breakdown, f"{name}_by_{by}")).assign_attrs(scores.attrs)
@@ -66,7 +66,8 @@ def by_group(breakdown: xr.Dataset, scores: xr.Dataset) -> dict[tuple[str, str, 
 def _grid(mean: xr.DataArray, columns: list[str]) -> Grid:
     factor, label = score_axis(mean)
     values, worse = factor * mean.values, worse_direction(mean.name)
-    digits = 1 if factor == 100 else decimals(values)
+    # A bias lies near zero, where three figures would be mostly noise.
+    digits = 1 if factor == 100 else max(0, decimals(values) - (mean.name == "mbe"))
     shown = worse * values.round(digits)
     best = (shown == np.fmin.reduce(shown, axis=0)) & bool(worse and len(values) > 1)
     rows: dict[str, Any] = {
