@@ -8,6 +8,7 @@ import xarray as xr
 
 import cyclogrid as cg
 from cyclogrid.report import Contents, stations, wilcoxon_can_decide, write_report
+from cyclogrid.report.page import Picture
 
 
 def made_scores(skill, count=20, **attrs):
@@ -150,16 +151,17 @@ def test_a_network_with_every_station_left_out_has_a_report(tmp_path):
     assert "every station was left out" in text_of(write_report(Contents(scores), tmp_path), "answer")
 
 
-def test_errors_are_drawn_in_their_unit_where_a_relative_error_is_undefined(tmp_path, monkeypatch):
+def test_errors_are_in_their_unit_if_a_station_has_no_relative_error(tmp_path, monkeypatch):
     labels = []
     monkeypatch.setattr(
         "cyclogrid.report.pictures.embed_figure",
-        lambda figure, path: labels.append(figure.axes[0].get_ylabel()),
+        lambda figure, path: labels.append(figure.axes[0].get_ylabel()) or Picture("", 1, 1),
     )
-    scores = made_scores({"cliper": [0, 0]}, count=1)
-    scores.nrmse[:] = np.nan
-    stations.write_figures(Contents(scores), scores, tmp_path)
-    assert labels == ["RMSE (W/m²)", "MAE (W/m²)"]
+    scores = made_scores({"cliper": [0, 0]}, count=2)
+    scores.nrmse[..., 0] = np.nan
+    page = write_report(Contents(scores), tmp_path)
+    assert labels[:2] == ["RMSE (W/m²)", "MAE (W/m²)"]
+    assert "nRMSE" not in text_of(page, "answer") + text_of(page, "scores")
 
 
 def test_a_record_of_decades_is_pictured_with_its_years(write_without_figures):

@@ -60,3 +60,9 @@ def stations_used(scores: xr.Dataset) -> np.ndarray:
         if "used" in scores.coords
         else np.ones(scores.sizes["station"], bool)
     )
+
+
+def has_relative_errors(scores: xr.Dataset) -> bool:
+    """Whether a network mean of nRMSE makes sense: it is undefined at a station whose mean is not positive."""
+    used = scores.isel(station=stations_used(scores))
+    return bool((used["nrmse"].notnull() == used["rmse"].notnull()).all())

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from cyclogrid import plot
 from cyclogrid.plot.panels import panels
 from cyclogrid.plot.selection import network_mean, used_only
-from cyclogrid.report.contents import Contents
+from cyclogrid.report.contents import Contents, has_relative_errors
 from cyclogrid.report.page import Picture, embed_figure
 
 LEADING_METHODS = 4
@@ -42,9 +42,7 @@ def _figures(contents: Contents, scores: xr.Dataset) -> Iterator[tuple[str, Figu
 
 
 def _score_figures(scores: xr.Dataset) -> Iterator[tuple[str, Figure]]:
-    # An error relative to the mean is undefined where the mean is not positive, as for a cold winter.
-    relative = bool((scores["nrmse"].notnull() == scores["rmse"].notnull()).all())
-    root_mean_square, absolute = ("nrmse", "nmae") if relative else ("rmse", "mae")
+    root_mean_square, absolute = ("nrmse", "nmae") if has_relative_errors(scores) else ("rmse", "mae")
     if scores.sizes["horizon"] > 1:
         yield "lead_time", plot.lead_time(scores, metric=root_mean_square)
         yield "lead_time_absolute", plot.lead_time(scores, metric=absolute)
@@ -77,14 +75,15 @@ def _breakdown_figure(
     if contents.breakdown is None:
         return
     shown = contents.breakdown.sel({"method": _leading(scores, scores, LEADING_METHODS), "horizon": horizon})
+    metric = "nrmse" if has_relative_errors(scores) else "skill"
     counts = {
-        by: network_mean(shown[f"nrmse_by_{by}"]).notnull().any("method").sum() for by in ("month", "hour")
+        by: network_mean(shown[f"{metric}_by_{by}"]).notnull().any("method").sum() for by in ("month", "hour")
     }
-    groupings = [by for by, count in counts.items() if count > 1]
+    groupings = [by for by, count in counts.items() if count > 2]
     if groupings:
         figure, axes = panels(None, len(groupings), 1, size=(8.5, 0.6 + 2.6 * len(groupings)))
         for by, ax in zip(groupings, axes, strict=True):
-            plot.breakdown(shown.assign_attrs(scores.attrs), by=by, ax=ax)
+            plot.breakdown(shown.assign_attrs(scores.attrs), by=by, metric=metric, ax=ax)
         yield "breakdown", figure
 
 

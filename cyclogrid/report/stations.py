@@ -9,7 +9,7 @@ from cyclogrid.network import QUANTITIES
 from cyclogrid.plot.labels import SCORE_NAMES, horizon_text, unit_text
 from cyclogrid.plot.selection import spread_horizons
 from cyclogrid.report import tables
-from cyclogrid.report.contents import Contents, stations_used, user_methods
+from cyclogrid.report.contents import Contents, has_relative_errors, stations_used, user_methods
 from cyclogrid.report.explorer import explorer_data
 from cyclogrid.report.page import render
 from cyclogrid.report.pictures import MAX_DRAWN_METHODS, typical_horizon, write_figures
@@ -43,6 +43,7 @@ def write_report(contents: Contents, folder: str | Path) -> Path:
         tested_methods=tested["method"].values.tolist(),
         summaries={name: METHODS[name].summary for name in methods if name in METHODS and name not in own},
         own=own,
+        relative=has_relative_errors(scores),
         horizons=[horizon_text(lead) for lead in scores.indexes["horizon"]],
         horizon_count=every.sizes["horizon"],
         first_horizon=horizon,

@@ -10,6 +10,7 @@ from cyclogrid.plot.curves import worse_direction
 from cyclogrid.plot.labels import horizon_text, score_axis
 from cyclogrid.plot.scores import group_names, scored_groups
 from cyclogrid.plot.selection import network_mean, variable
+from cyclogrid.report.contents import has_relative_errors
 from cyclogrid.report.page import MISSING, number
 from cyclogrid.verify.point import GROUPINGS
 
@@ -33,13 +34,18 @@ def by_horizon(scores: xr.Dataset, names: tuple[str, ...]) -> dict[str, Grid]:
     The scores of a single horizon share one grid.
     """
     columns = [horizon_text(horizon) for horizon in scores.indexes["horizon"]]
-    means = {name: network_mean(variable(scores, name)) for name in names if name in scores}
+    means = {name: network_mean(variable(scores, name)) for name in _meaningful(names, scores)}
     grids = {
         name: _grid(mean.transpose("method", "horizon"), columns)
         for name, mean in means.items()
         if mean.notnull().any()
     }
     return {"all": _side_by_side(list(grids.values()))} if len(columns) == 1 < len(grids) else grids
+
+
+def _meaningful(names: tuple[str, ...], scores: xr.Dataset) -> list[str]:
+    undefined = () if has_relative_errors(scores) else ("nrmse", "nmae")
+    return [name for name in names if name in scores and name not in undefined]
 
 
 def _side_by_side(grids: list[Grid]) -> Grid:
@@ -53,7 +59,7 @@ def by_group(breakdown: xr.Dataset, scores: xr.Dataset) -> dict[tuple[str, str, 
     breakdown = breakdown.sel({dim: scores[dim].values for dim in ("method", "horizon")})
     grids: dict[tuple[str, str, int], Grid] = {}
     for by in GROUPINGS:
-        for name in BREAKDOWN_SCORES:
+        for name in _meaningful(BREAKDOWN_SCORES, scores):
             mean = network_mean(variable(breakdown, f"{name}_by_{by}")).assign_attrs(scores.attrs)
             mean = scored_groups(mean, by).transpose("horizon", "method", by)
             if mean.size:
@@ -66,8 +72,9 @@ def by_group(breakdown: xr.Dataset, scores: xr.Dataset) -> dict[tuple[str, str, 
 def _grid(mean: xr.DataArray, columns: list[str]) -> Grid:
     factor, label = score_axis(mean)
     values, worse = factor * mean.values, worse_direction(mean.name)
+    digits = 1 if factor == 100 else decimals(values)
     # A bias lies near zero, where three figures would be mostly noise.
-    digits = 1 if factor == 100 else max(0, decimals(values) - (mean.name == "mbe"))
+    digits -= mean.name == "mbe" and digits > 1
     shown = worse * values.round(digits)
     best = (shown == np.fmin.reduce(shown, axis=0)) & bool(worse and len(values) > 1)
     rows: dict[str, Any] = {

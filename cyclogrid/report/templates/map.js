@@ -28,7 +28,7 @@ const map = byId("map");
 const frame = { width: atlas.width, height: atlas.height };
 map.setAttribute("viewBox", `-78 -8 ${frame.width + 100} ${frame.height + 48}`);
 const sheet = shape(map, "svg", frame);
-shape(sheet, "rect", { ...frame, class: "land" });
+if (atlas.outlines.sea) shape(sheet, "rect", { ...frame, class: "land" });
 const surface = shape(sheet, "image", { ...frame, id: "surface", preserveAspectRatio: "none" });
 for (const [kind, path] of Object.entries(atlas.outlines)) shape(sheet, "path", { class: kind, d: path });
 shape(map, "rect", { ...frame, class: "frame" });
