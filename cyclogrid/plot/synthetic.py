@@ -121,7 +121,7 @@ def indicator_trends(
             if row is rows[-1]:
                 unit = f" ({unit_text(attrs)})" if unit_text(attrs) else ""
                 panel.set_xlabel(attrs["long_name"][0].upper() + attrs["long_name"][1:] + unit, fontsize=9)
-        _choose_scale(across[0], "y", row.values)
+        _choose_scale(across[0], "y", np.stack(rows))
         across[0].set_ylabel(plain(f"{label}\n{horizon_text(row['horizon'].values[()])} ahead"), fontsize=9)
     handles = [Line2D([], [], **_line_style(name)) for name in methods]
     figure.legend(handles=handles, loc="outside right upper", frameon=False, fontsize=8.5, handlelength=3)
