@@ -98,9 +98,10 @@ def _merged(
             timing.reading.origin for each, timing in pieces if ends[first] in each.stamps
         )
         warnings.append(
-            f"Station {station!r} has different values for one time in {' and '.join(origins)}: {low[first]:g} "
-            f"and {high[first]:g} at {pd.Timestamp(ends[first])} UTC. Such times count as missing "
-            f"({(~agreed).sum()}). Remove the wrong rows, or give --timezone if summer time repeats the hour."
+            f"Station {station!r} has different values for one time in {' and '.join(origins)}: "
+            f"{low[first]:g} and {high[first]:g} at {pd.Timestamp(ends[first])} UTC. Such times count as "
+            f"missing ({(~agreed).sum()}). Remove the wrong rows, or give --timezone if summer time repeats "
+            "the hour."
         )
     return ends[agreed], low[agreed]
 

@@ -1,6 +1,7 @@
 """Cells to numbers and to identifiers."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,20 @@ import pyarrow.compute as pc
 
 from cyclogrid.errors import InputError
 
-MISSING_CODES = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999, -7999, -6999)
+_MISSING_CODES = (
+    -99.9,
+    -99.99,
+    -999,
+    -999.9,
+    -999.99,
+    -9999,
+    -9999.9,
+    -9999.99,
+    -99999,
+    -999999,
+    -7999,
+    -6999,
+)
 _MISSING_TEXT = r"(?i)^(|[-/*.?_–—]+|n[./]?[ad]\.?|<na>|-?nan|null|none|nil|missing|m|s/d|mq|[-+]?inf|#.*)$"
 _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _NOTHING = pa.scalar(None, pa.string())
@@ -29,12 +43,13 @@ def identifiers(cells: pa.Array) -> tuple[list[str], np.ndarray]:
     """The different identifiers of a column, and each row's place among them."""
     texts, codes = distinct(cells)
     places: dict[str, int] = {}
-    merged = [places.setdefault(unguarded(text), len(places)) for text in texts.to_pylist()]
+    merged = [places.setdefault(identifier(text), len(places)) for text in texts.to_pylist()]
     return list(places), np.array(merged, np.int32)[codes]
 
 
-def unguarded(text: str) -> str:
-    """Text without the apostrophe that keeps a spreadsheet from running it as a formula."""
+def identifier(text: str) -> str:
+    """A name with its accents and spaces spelled one way, less the apostrophe that guards a formula."""
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
     return text[1:] if _GUARDED.match(text) else text
 
 
@@ -49,8 +64,8 @@ def numbers(cells: pa.Array, where: str, separator: str = "") -> tuple[np.ndarra
         try:
             parsed = _with_decimal_points(texts, where, separator).cast(pa.float64())
         except pa.ArrowInvalid:
-            texts = pc.utf8_trim_whitespace(pc.replace_substring(texts, "−", "-"))
-            texts = pc.replace_substring_regex(texts, r"(\d)[ '’\x{a0}\x{202f}](\d{3})", r"\1\2")
+            texts = pc.utf8_trim_whitespace(pc.replace_substring(pc.utf8_normalize(texts, "NFKC"), "−", "-"))
+            texts = pc.replace_substring_regex(texts, r"(\d)[ '’](\d{3})", r"\1\2")
             texts = pc.if_else(pc.match_substring_regex(texts, _MISSING_TEXT), _NOTHING, texts)
             numeric = pc.match_substring_regex(texts, r"^[-+]?[\d.,]+([eE][-+]?\d+)?$")
             plain = _with_decimal_points(pc.if_else(numeric, texts, _NOTHING), where, separator)
@@ -62,8 +77,8 @@ def numbers(cells: pa.Array, where: str, separator: str = "") -> tuple[np.ndarra
 
 def without_missing_codes(values: np.ndarray) -> np.ndarray:
     missing = np.abs(values) > 1e30
-    low = np.flatnonzero(values <= -999)
-    missing.flat[low] |= np.isin(values.flat[low].astype(np.float32), np.array(MISSING_CODES, np.float32))
+    low = np.flatnonzero(values < -99)
+    missing.flat[low] |= np.isin(values.flat[low].astype(np.float32), np.array(_MISSING_CODES, np.float32))
     return np.where(missing, np.nan, values)
 
 

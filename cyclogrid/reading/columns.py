@@ -85,8 +85,8 @@ def rows_by_station(table: Table, columns: Sequence[pa.Array]) -> dict[str, np.n
     return groups
 
 
-def refuse_mixed_stations(table: Table, times: np.ndarray, values: np.ndarray) -> None:
-    """Most stamps repeated with other values: several stations, in a column that was not recognised."""
+def refuse_mixed_series(table: Table, times: np.ndarray, values: np.ndarray) -> None:
+    """Most stamps repeated with other values: several series, told apart by an unrecognised column."""
     if (times[1:] > times[:-1]).all():
         return
     order = np.argsort(times, kind="stable")
@@ -94,8 +94,19 @@ def refuse_mixed_stations(table: Table, times: np.ndarray, values: np.ndarray) -
     if (repeated & (np.abs(np.diff(values[order])) > 0)).sum() > max(3, times.size / 10):
         raise InputError(
             f"{table.origin} gives several values for most of its times. Name the column that tells "
-            "stations apart with --column station=NAME, or the time of day with --column time=DATE+HOUR."
+            "stations apart with --column station=NAME, or the time of day with --column time=DATE+HOUR, "
+            "and give each quantity a column of its own."
         )
+
+
+def only_unit(table: Table, column: int) -> str:
+    units = set(distinct(table.fetch([column])[0])[0].to_pylist()) - {"", table.names[column]}
+    if len(units) > 1:
+        raise InputError(
+            f"{table.where(column)} holds several units: {', '.join(sorted(units)[:5])}. "
+            "Give each quantity a column or a file of its own."
+        )
+    return units.pop() if units else ""
 
 
 def zone_in_headings(table: Table, columns: Sequence[int]) -> str | None:

@@ -12,7 +12,7 @@ import pyarrow.csv
 from cyclogrid.errors import InputError
 from cyclogrid.reading.header import HEAD_LINES, Row, Table, find_header, is_data
 from cyclogrid.reading.sources import UnreadableError
-from cyclogrid.reading.text import decode
+from cyclogrid.reading.text import decode, is_other_code_page
 from cyclogrid.reading.vocabulary import role_of
 
 _FIRST_LOOK_LINES = 24
@@ -28,6 +28,7 @@ def delimited_table(data: bytes, origin: str, stem: str) -> Table:
     rows = [_split(text, separator) for text in texts]
     header = find_header(rows, origin)
     body = data[sum(map(len, lines[: header.first_data_row])) :]
+    garbled = is_other_code_page(body) or any(map(is_other_code_page, lines))
     if not body.isascii():
         body = decode(body).encode()
     if separator == " ":
@@ -47,6 +48,11 @@ def delimited_table(data: bytes, origin: str, stem: str) -> Table:
         return _columns(body, width, wanted, table)
 
     table = Table(origin, stem, names, fetch, units, header.preamble, separator, sample)
+    if garbled:
+        table.warnings.append(
+            f"{origin} is neither Unicode nor Western European text, so names in it may be garbled. "
+            "Save it as UTF-8."
+        )
     return table
 
 

@@ -13,7 +13,7 @@ from cyclogrid.errors import InputError
 from cyclogrid.network import COORDINATE_ATTRS, QUANTITIES
 from cyclogrid.reading import limits
 from cyclogrid.reading.axis import interval_ends, usual_step
-from cyclogrid.reading.cells import distinct, identifiers, numbers, unguarded
+from cyclogrid.reading.cells import distinct, identifier, identifiers, numbers
 from cyclogrid.reading.columns import read_numbers, read_stamps, zone_in_headings
 from cyclogrid.reading.header import Table
 from cyclogrid.reading.networks import warn
@@ -48,8 +48,8 @@ def read_forecasts(
     """Forecasts on (method, horizon, station, time), where ``time`` is the target's end, in UTC.
 
     A table has a station, a target time, an issue time or a horizon, and a column for each model.
-    ``timezone``, ``label`` and ``date_order`` say what its stamps mean. ``step`` is the length of an interval, by
-    default the usual gap between targets.
+    ``timezone``, ``label`` and ``date_order`` say what its stamps mean. ``step`` is the length of an
+    interval, by default the usual gap between targets.
     """
     options = Options(timezone=zone_name(timezone), label=label, date_order=date_order)
     interval = None if step is None else np.timedelta64(parse_duration(step, "step"), "us")
@@ -122,7 +122,7 @@ def _rows(table: Table, options: Options, step: np.timedelta64 | None) -> list[p
     for column in models:
         values = read_numbers(table, cells[column].filter(valid), column)
         if values is not None:
-            name = unguarded(table.names[column])
+            name = identifier(table.names[column])
             if "method" in roles:
                 names = methods if len(models) == 1 else [f"{method} {name}" for method in methods]
                 name = pd.Categorical.from_codes(method_codes[valid], names)
@@ -150,7 +150,12 @@ def _utc(table: Table, cells: list[pa.Array], timing: dict[str, int], options: O
     if stamps.zone or zone in (None, "UTC"):
         return stamps.times
     # Rows repeat each stamp for every station and horizon, so their order cannot tell a repeated hour.
-    utc = pd.DatetimeIndex(stamps.times).tz_localize(zone, ambiguous="NaT", nonexistent="NaT").values
+    utc = (
+        pd.DatetimeIndex(stamps.times)
+        .tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        .tz_convert(None)
+        .values
+    )
     if (unclear := np.isnat(utc) & ~np.isnat(stamps.times)).any():
         table.warnings.append(
             f"{table.origin}: forecasts in the hours that summer time repeats or skips are left out, the "
@@ -192,7 +197,7 @@ def _as_array(rows: pd.DataFrame, origin: str) -> xr.DataArray:
     if math.prod(shape) > limits.MAX_FORECAST_VALUES:
         raise InputError(
             f"{origin} has {shape[0]} methods, {shape[1]:,} horizons, {shape[2]:,} stations and {shape[3]:,} "
-            f"targets, and the limit for their product is {limits.MAX_FORECAST_VALUES:,}. Score them in parts."
+            f"targets, and the limit for their product is {limits.MAX_FORECAST_VALUES:,}. Split the table."
         )
     values = rows["value"].to_numpy()
     given = np.flatnonzero(np.isfinite(values))
@@ -230,7 +235,7 @@ def _from_store(dataset: xr.Dataset, origin: str) -> xr.DataArray:
 
 
 def _labelled(values: np.ndarray, labels: dict[str, pd.Index]) -> xr.DataArray:
-    types = {"method": str, "horizon": "timedelta64[ns]", "station": str, "time": "datetime64[ns]"}
+    types = {"method": "str", "horizon": "timedelta64[ns]", "station": "str", "time": "datetime64[ns]"}
     coords = {
         dim: (dim, np.asarray(labels[dim]).astype(types[dim]), COORDINATE_ATTRS.get(dim)) for dim in DIMS
     }

@@ -5,7 +5,7 @@ import functools
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ from cyclogrid.reading.tables import frame_table, tables_in
 from cyclogrid.reading.tasks import Job, batches_of, build_network, parse_all, task
 from cyclogrid.solar import SUN_ATTRS, add_sun
 
-Input = PathName | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+Input: TypeAlias = PathName | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 
 _MOST_WARNINGS = 20
 
@@ -100,6 +100,7 @@ def _listed_positions(stations: PathName | pd.DataFrame) -> dict[str, Place]:
             tables = [
                 table for each in sources for table in tables_in(opener.read(each), str(each), each.stem)
             ]
+    warn([message for table in tables for message in table.warnings])
     found = [(table, columns_by_role(table, Options())) for table in tables]
     found = [(table, roles) for table, roles in found if "latitude" in roles] or found
     return {name: place for table, roles in found for name, place in positions_table(table, roles).items()}

@@ -13,9 +13,10 @@ from cyclogrid.network import QUANTITIES
 from cyclogrid.reading.cells import distinct
 from cyclogrid.reading.columns import (
     last_text,
+    only_unit,
     read_numbers,
     read_stamps,
-    refuse_mixed_stations,
+    refuse_mixed_series,
     rows_by_station,
     zone_in_headings,
 )
@@ -113,10 +114,13 @@ def _parse_measurements(table: Table, options: Options, parsed: Parsed) -> None:
     numeric = {column: values for column, values in series.items() if values is not None}
     if not set(numeric) & set(measured.columns):
         raise UnreadableError(
-            f"{table.where(measured.columns[0])} holds no numbers. Name the right one with --column value=NAME."
+            f"{table.where(measured.columns[0])} holds no numbers. Name another with --column value=NAME."
         )
-    companions = {role: numeric[column] for role, column in sky.items() if column in numeric}
+    companions: dict[str, np.ndarray] = {
+        role: numeric[column] for role, column in sky.items() if column in numeric
+    }
 
+    unit_in_column = only_unit(table, roles["unit"][0]) if "unit" in roles else ""
     above, commented = preamble_fields(table.preamble), commented_positions(table.preamble)
     groups = rows_by_station(table, [cells[index] for index in naming]) if naming else {}
     reading = Reading(
@@ -130,22 +134,23 @@ def _parse_measurements(table: Table, options: Options, parsed: Parsed) -> None:
         variables=("value", *companions),
     )
     if not groups:
-        refuse_mixed_stations(table, times, next(iter(numeric.values())))
         groups = {above.get("station") or above.get("name") or table.stem: np.arange(times.size)}
+    for rows in groups.values():
+        refuse_mixed_series(table, times[rows], next(iter(numeric.values()))[rows])
     if len(groups) > 1 or measured.stations:
         above = {}
 
     for position, column in enumerate(measured.columns):
         if column not in numeric:
             continue
-        unit = _unit(table, column, measured, options)
+        unit = _unit(table, column, unit_in_column, measured, options)
         sky_unit = (
             unit_for("ghi", None, unit_text(table.heading(sky["clear_sky"])), table.origin)
             if "clear_sky" in sky
             else None
         )
         reading = dataclasses.replace(reading, unit=unit, clear_sky_unit=sky_unit or unit)
-        values = {"value": numeric[column], **companions}
+        values = {"value": numeric[column]} | companions
         for station, rows in groups.items():
             station = measured.stations[position] if measured.stations else station
             fields = commented.get(station, above) | {
@@ -163,8 +168,8 @@ def _parse_measurements(table: Table, options: Options, parsed: Parsed) -> None:
                 parsed.add(station, reading, place, utc, samples)
 
 
-def _unit(table: Table, column: int, measured: Measured, options: Options) -> Unit | None:
-    written, where = unit_text(table.heading(column)), table.where(column)
+def _unit(table: Table, column: int, in_column: str, measured: Measured, options: Options) -> Unit | None:
+    written, where = unit_text(table.heading(column)) or in_column, table.where(column)
     stated = unit_for(measured.variable, options.units, written, where)
     return stated or unit_for(measured.variable, None, measured.unit, where)
 

@@ -25,6 +25,7 @@ from cyclogrid.reading.vocabulary import words
 
 _CONVINCING_STEPS = 6
 _MOVED_DEGREES = 0.5
+_SHORTEST_MONTH = np.timedelta64(28, "D")
 _DATE_IN_NAME = re.compile(r"([-_ ]+(19|20)\d\d([-_]?\d\d){0,2})+$")
 
 
@@ -109,6 +110,11 @@ def plan_axis(
     ]
     step = timings[0].step if wanted is None else wanted
     for name, timing in zip(names, timings, strict=True):
+        if timing.step >= _SHORTEST_MONTH:
+            raise InputError(
+                f"{timing.reading.origin} has a step of {format_duration(timing.step)}, and months and years "
+                "are not regular steps. Give weekly or finer data, and check the time column (--column)."
+            )
         if wanted is None and timing.step != step:
             raise InputError(
                 f"Station {names[0]!r} has a step of {format_duration(step)} in {timings[0].reading.origin}, "

@@ -53,9 +53,8 @@ def check_irradiance(network: xr.Dataset, readings: Sequence[Reading], options: 
         )
         height = np.maximum(cos_zenith(float(series.latitude), float(series.longitude), span), 0)
         if np.quantile(height, 0.98) > 0.15:
-            top = _SOLAR_CONSTANT * np.quantile(height[span.get_indexer(middles)], 0.98)
-            noon = _SOLAR_CONSTANT * np.quantile(height, 0.98)
-            brightness.append(np.quantile(values, 0.98) / max(top, noon))
+            noon = max(np.quantile(height[span.get_indexer(middles)], 0.98), np.quantile(height, 0.98))
+            brightness.append(np.quantile(values, 0.98) / (_SOLAR_CONSTANT * noon))
             delays[series.station.item()] = _delay_hours(values, middles, height, span)
     if nightless and all(nightless) and not (options.variable or reading.unit):
         raise InputError(
@@ -65,9 +64,7 @@ def check_irradiance(network: xr.Dataset, readings: Sequence[Reading], options: 
     if not brightness:
         return []
     doubts = _unit_doubts(float(np.median(brightness)), days if delays else 0, step, reading, options)
-    return doubts + _timing_doubts(
-        {n: d for n, d in delays.items() if np.isfinite(d)}, step, reading, network
-    )
+    return doubts + _timing_doubts({n: d for n, d in delays.items() if np.isfinite(d)}, step, reading)
 
 
 def _has_no_night(values: np.ndarray, times: pd.DatetimeIndex) -> bool:
@@ -107,8 +104,8 @@ def _unit_doubts(
     likely = min(misfits, key=lambda name: misfits[name])
     fits = likely != declared.name and misfits[likely] < 0.5
     message = (
-        f"{reading.origin}: read as {declared.name}, the brightest values are {brightness / _CLEAR:.2g} times "
-        "those of a clear sky. "
+        f"{reading.origin}: read as {declared.name}, the brightest values are "
+        f"{brightness / _CLEAR:.2g} times those of a clear sky. "
         + (f"They look like {likely}: if so, give --units {likely}. " if fits else "Check --units. ")
         + "If they are not irradiance, name the quantity with --variable."
     )
@@ -117,9 +114,7 @@ def _unit_doubts(
     return [message]
 
 
-def _timing_doubts(
-    delays: dict[str, float], step: pd.Timedelta, reading: Reading, network: xr.Dataset
-) -> list[str]:
+def _timing_doubts(delays: dict[str, float], step: pd.Timedelta, reading: Reading) -> list[str]:
     if not delays:
         return []
     middle = sorted(delays.values())[len(delays) // 2]
@@ -133,7 +128,8 @@ def _timing_doubts(
     ]
     if abs(middle) < max(0.2, 0.35 * hours):
         return doubts
-    finding = f"{reading.origin}: daylight comes {_lateness(middle)} the sun's, as at station {min(delays, key=lambda name: abs(delays[name] - middle))!r}."
+    typical = next(name for name, delay in delays.items() if delay == middle)
+    finding = f"{reading.origin}: daylight comes {_lateness(middle)} the sun's, as at station {typical!r}."
     shares = {"end": 0.0, "instant": 0.5, "start": 1.0}
     moves = {label: (share - shares[reading.label or "end"]) * hours for label, share in shares.items()}
     label = min(moves, key=lambda name: abs(middle + moves[name]))

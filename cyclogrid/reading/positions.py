@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from cyclogrid.errors import InputError
 from cyclogrid.network import COORDINATE_ATTRS
-from cyclogrid.reading.cells import distinct, identifiers, unguarded
+from cyclogrid.reading.cells import distinct, identifier, identifiers
 from cyclogrid.reading.header import Table
 from cyclogrid.reading.layouts import LAYOUTS, key
 from cyclogrid.reading.roles import listing
@@ -18,7 +18,7 @@ from cyclogrid.reading.vocabulary import role_of, words
 
 FIELDS = ("latitude", "longitude", "altitude", "name", "region")
 _ANGLE = re.compile(
-    r"(?P<before>[NSEWO])?\s*(?P<sign>[-+])?(?P<degrees>\d*\.?\d+(?:E-\d+)?)\s*(?:[°ºD:\s]|DEG\w*)?\s*"
+    r"(?P<before>[NSEWO])?\s*(?P<sign>[-+])?(?P<degrees>\d*\.?\d+(?:E[-+]?\d+)?)\s*(?:[°ºD:\s]|DEG\w*)?\s*"
     r"(?:(?P<minutes>\d+\.?\d*)\s*['′’M:\s]?\s*(?:(?P<seconds>\d+\.?\d*)\s*(?:[\"″”]|'')?)?)?\s*(?P<after>[NSEWO])?"
 )
 
@@ -45,7 +45,7 @@ def positions_table(table: Table, roles: Mapping[str, list[int]]) -> dict[str, P
     places: dict[str, Place] = {}
     for row, code in enumerate(codes):
         station = stations[code]
-        if not station or role_of(texts["latitude"][row])[0] or station.startswith("# "):
+        if not station or role_of(texts["latitude"][row])[0] or re.match(r"(?i)# |totals?$", station):
             continue
         place = parse_place({role: texts[role][row] for role in fields}, table.origin, station, table.names)
         if distance_degrees(places.get(station, {}), place) > 0.01:
@@ -65,10 +65,10 @@ def station_codes(columns: Sequence[pa.Array]) -> tuple[list[str], np.ndarray]:
 
 
 def parse_place(fields: Mapping[str, str], origin: str, station: str, headings: Sequence[str] = ()) -> Place:
-    place: Place = {role: unguarded(fields[role]) for role in ("name", "region") if fields.get(role)}
+    place: Place = {role: identifier(fields[role]) for role in ("name", "region") if fields.get(role)}
     for role in ("latitude", "longitude", "altitude"):
-        text = unguarded(fields.get(role, "")).replace(",", ".").replace("−", "-").strip()
-        if not re.search(r"\d", text) or re.fullmatch(r"-999+(\.\d*)?", text):
+        text = identifier(fields.get(role, "")).replace(",", ".").replace("−", "-").strip()
+        if not re.search(r"\d", text) or re.fullmatch(r"-999+(\.\d*)?|#.*", text):
             continue
         value = _metres(text) if role == "altitude" else parse_angle(text)
         if value is None or re.search({"latitude": "[EWO]$", "longitude": "[NS]$"}.get(role, "^$"), text):
@@ -147,7 +147,7 @@ def station_coordinates(stations: Sequence[str], places: Mapping[str, Place]) ->
 
 
 def _metres(text: str) -> float | None:
-    match = re.fullmatch(r"([-+]?\d*\.?\d+)\.?\s*(m\w*|ft|feet)?\.?( .*)?", text)
+    match = re.fullmatch(r"([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\.?\s*(m\w*|ft|feet)?\.?( .*)?", text)
     return float(match[1]) * (0.3048 if (match[2] or "").startswith("f") else 1) if match else None
 
 

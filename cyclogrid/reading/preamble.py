@@ -47,6 +47,7 @@ def commented_positions(preamble: list[Row]) -> dict[str, dict[str, str]]:
 def _pairs(preamble: list[Row]) -> Iterator[tuple[str, str]]:
     for row, following in itertools.pairwise([*preamble, []]):
         line = ",".join(filter(None, row))[:1000]
+        line = re.sub(r"(?i)(location: *(?=latitude))?\b(latitude|longitude) +(?=-?\d)", r"\2:", line)
         keys = list(_KEY.finditer(line))
         if keys:
             starts = [_key_start(key, first=key is keys[0]) for key in keys]

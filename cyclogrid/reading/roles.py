@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from cyclogrid.errors import InputError
 from cyclogrid.network import QUANTITIES
-from cyclogrid.reading.cells import unguarded
+from cyclogrid.reading.cells import identifier
 from cyclogrid.reading.header import Table
 from cyclogrid.reading.layouts import Layout, key
 from cyclogrid.reading.options import Options
@@ -14,9 +14,7 @@ from cyclogrid.reading.stamps import looks_like_dates
 from cyclogrid.reading.units import unit_named, unit_text
 from cyclogrid.reading.vocabulary import BRACKETS, role_of, words
 
-_BOOKKEEPING = re.compile(
-    r"|unnamed \d+|index|level \d|record|row|eor|comments?|notes?|remarks?|units?|flags?"
-)
+_BOOKKEEPING = re.compile(r"|unnamed \d+|index|level \d|record|row|eor|comments?|notes?|remarks?|flags?")
 _TIME_PARTS = ("year", "month", "day", "day_of_year", "minute")
 
 
@@ -153,8 +151,8 @@ def measured_columns(
     stations = [_station_in_heading(table.names[index], options) for index in rest]
     if len(rest) == 1 and (long or stations[0] not in options.listed_stations):
         return _single(table, rest[0], wanted or variable, options)
-    unit = unit_named(options.units or unit_text(table.heading(rest[0])))
-    return Measured(wanted or variable or (unit.quantity if unit else "ghi"), rest, stations)
+    stated = unit_named(options.units or unit_text(table.heading(rest[0])))
+    return Measured(wanted or variable or (stated.quantity if stated else "ghi"), rest, stations)
 
 
 def quantity_named(name: str | None) -> str | None:
@@ -165,6 +163,8 @@ def quantity_named(name: str | None) -> str | None:
 def _single(table: Table, index: int, variable: str | None, options: Options) -> Measured:
     name = table.names[index]
     unit = unit_named(options.units or unit_text(table.heading(index)))
+    if unit and options.variable not in (None, *QUANTITIES) and unit.quantity != variable:
+        variable = options.variable  # "Solar (kW)" is no irradiance
     if variable is None:
         variable = quantity_named(name) or (unit.quantity if unit else None)
     if variable is None and (role_of(name)[0] == "value" or {"clear_sky", "zenith"} & set(options.columns)):
@@ -174,7 +174,7 @@ def _single(table: Table, index: int, variable: str | None, options: Options) ->
 
 
 def _station_in_heading(name: str, options: Options) -> str:
-    name = unguarded(name)
+    name = identifier(name)
     if name in options.listed_stations or not unit_named(unit_text(name)):
         return name
     if BRACKETS.search(name):

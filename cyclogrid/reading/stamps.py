@@ -5,12 +5,12 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cyclogrid.errors import InputError
 from cyclogrid.reading.cells import distinct, is_text, numbers
+from cyclogrid.reading.clocks import WORKBOOK_DAY, clock_seconds
 from cyclogrid.reading.vocabulary import words
 
 # Microseconds reach any year that a stray stamp may name.
@@ -22,19 +22,12 @@ _MONTH_NAMES = (
     "dec dic dez"
 )
 _MONTHS = {name: n + 1 for n, names in enumerate(_MONTH_NAMES.split("|")) for name in names.split()}
+_DATED_RANGE = r"^\d.{7,}:\d\d - (\d.{7,}:\d\d)"
 _LETTER = "[A-Za-zäáéûç]"
 _DATE_AND_REST = (
     rf"^(?:{_LETTER}{{2,}}\.?,? )??(?P<date>\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|\d{{8}}|"
     rf"\d\d?[-/. ]+(?:de )?{_LETTER}{{3,}}[-/., ]+(?:de )?\d{{2,4}}|{_LETTER}{{3,}}\.? \d\d?,? \d{{4}})"
     r"[Tt_,:\s\xa0]*(?P<rest>.*)$"
-)
-# A workbook shows a time of day, and 24:00, on a day near its epoch.
-_WORKBOOK_DAY = re.compile(r"^(1899-12-3\d|1900-01-01)[ T]?")
-_CLOCK = re.compile(
-    r"(?:(?P<hour>\d\d?)(?:[:h.](?P<minute>\d\d)?(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)?|(?P<packed>\d{3,6}))?"
-    r"\s*(?:(?P<half>[ap])\.? ?m\.?|h|uhr)?\s*(?P<utc>z|utc?|gmt)?"
-    r"\s*(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?",
-    re.IGNORECASE,
 )
 
 
@@ -64,7 +57,7 @@ def parse_stamps(parts: dict[str, pa.Array], where: str, date_order: str | None)
             stamps = Stamps(_dates(year, _whole(parts["month"], where), _whole(parts["day"], where)))
     if "clock" in parts and not (stamps.times - stamps.times.astype("M8[D]") > np.timedelta64(0)).any():
         texts, codes = distinct(parts["clock"])
-        seconds, zone = _clock_seconds(texts.to_pylist(), where, alone=True)
+        seconds, zone = clock_seconds(texts.to_pylist(), where, alone=True)
         stamps.times = stamps.times + _span(seconds)[codes]
         stamps.zone = zone or stamps.zone
         minutes = _whole(parts["minute"], where) if "minute" in parts else np.zeros(1)
@@ -78,7 +71,7 @@ def looks_like_dates(cells: pa.Array) -> bool:
     if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
         return True
     texts = [text.strip() for text in cells.to_pylist() if text] if is_text(cells) else []
-    dated = [text for text in texts if re.match(_DATE_AND_REST, text) and not _WORKBOOK_DAY.match(text)]
+    dated = [text for text in texts if re.match(_DATE_AND_REST, text) and not WORKBOOK_DAY.match(text)]
     return 2 * len(dated) > len(texts)
 
 
@@ -87,14 +80,18 @@ def _from_column(cells: pa.Array, where: str, date_order: str | None) -> Stamps:
         times = cells.to_numpy(zero_copy_only=False).astype(INSTANT)
         return Stamps(times, getattr(cells.type, "tz", None))
     texts, codes = distinct(cells)
+    if re.match(_DATED_RANGE, texts[0].as_py()):
+        texts = pc.replace_substring_regex(texts, _DATED_RANGE, r"\1")
     stamps = _iso(texts) or _serial(texts, where) or _spelled(texts, where, date_order)
     stamps.times = stamps.times[codes]
     return stamps
 
 
 def _iso(texts: pa.Array) -> Stamps | None:
-    if not len(texts) or not re.match(r"\d{4}([-/])\d\d\1\d\d", texts[0].as_py()):
+    if not re.match(r"\d{4}([-/])\d\d\1\d\d", texts[0].as_py()):
         return None
+    if re.search(r" \d\d:\d\d-\d", texts[0].as_py()):
+        return None  # may be a range of hours
     if "/" in texts[0].as_py():
         texts = pc.replace_substring(texts, "/", "-")
     for zone in (None, "UTC"):
@@ -128,7 +125,7 @@ def _spelled(texts: pa.Array, where: str, date_order: str | None) -> Stamps:
     split = pc.extract_regex(texts, _DATE_AND_REST)
     dates, date_codes = distinct(pc.struct_field(split, "date"))
     clocks, clock_codes = distinct(pc.struct_field(split, "rest"))
-    seconds, zone = _clock_seconds(clocks.to_pylist(), where, alone=False)
+    seconds, zone = clock_seconds(clocks.to_pylist(), where, alone=False)
     days, order = _days(dates, where, date_order)
     return Stamps(days[date_codes] + _span(seconds)[clock_codes], zone, order)
 
@@ -149,9 +146,13 @@ def _days(texts: pa.Array, where: str, order: str | None) -> tuple[np.ndarray, s
 
     faults = {name: disorder(days) for name, days in readings.items()}
     best = min(faults, key=lambda name: faults[name])
+    if all(re.fullmatch(r"(\d\d[-/]\d\d[-/]\d\d)?", text) for text in texts.to_pylist()):
+        year_first = _dates(2000 + first, second, year % 100)
+        if disorder(year_first) < faults[best]:
+            return year_first, None
     if faults["dmy"] != faults["mdy"]:
         return readings[best], best
-    if np.array_equal(*readings.values(), equal_nan=True):
+    if np.array_equal(readings["dmy"], readings["mdy"], equal_nan=True):
         return readings[best], None
     example = texts[int(np.argmax((open_order == 1) & (first != second)))].as_py()
     raise AmbiguousDatesError(
@@ -182,46 +183,6 @@ def _dates(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).astype("M8[M]")
     days = months.astype("M8[D]") + np.where(valid, day - 1, 0).astype(np.int64).astype("m8[D]")
     return np.where(valid & (days.astype("M8[M]") == months), days.astype(INSTANT), _NO_TIME)
-
-
-def _clock_seconds(texts: list[str], where: str, *, alone: bool) -> tuple[np.ndarray, str | None]:
-    """Seconds after midnight, less any stated offset from UTC."""
-    if alone:
-        texts = [_without_workbook_day(text) for text in texts]
-    if alone and any(re.fullmatch(r"\d*[.,]\d+", text) for text in texts):
-        numeric = pd.to_numeric(np.array([text.replace(",", ".") for text in texts], object), errors="coerce")
-        fractional = numeric[np.isfinite(numeric)] % 1
-        if fractional.any() and not all(re.fullmatch(r"\d\d?\.[0-5]\d|\D*", text) for text in texts):
-            return np.round(numeric * (86400 if np.nanmax(numeric) <= 1 else 3600)), None
-    matches = [_CLOCK.fullmatch(text) for text in texts]
-    packed = max((len(match["packed"] or "") for match in matches if match), default=0)
-    seconds = np.array([_seconds(match, packed) if match else np.nan for match in matches])
-    zoned = [bool(match["utc"] or match["sign"]) for match in matches if match and match[0]]
-    if any(zoned) and not all(zoned):
-        raise InputError(f"{where}: some times state their zone and some do not. Write them all alike.")
-    return seconds, "UTC" if any(zoned) else None
-
-
-def _without_workbook_day(text: str) -> str:
-    if text.startswith("1900-01-01") and not text[10:].strip(" T0:"):
-        return "24:00"
-    return _WORKBOOK_DAY.sub("", text) or ("0" if text else "blank")
-
-
-def _seconds(match: re.Match[str], packed: int) -> float:
-    digits = match["packed"] or (match["hour"] if packed and not match["minute"] else None)
-    if digits:
-        digits = digits.zfill(6 if packed > 4 else 4)
-        hour, minute, second = int(digits[:2]), int(digits[2:4]), float(digits[4:] or 0)
-    else:
-        hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
-        second = float((match["second"] or "0").replace(",", "."))
-    if match["half"]:
-        hour = hour % 12 + (12 if match["half"].lower() == "p" else 0)
-    if hour > 24 or minute > 59 or second > 60:
-        return np.nan
-    offset = 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
-    return 3600 * hour + 60 * minute + second - (-offset if match["sign"] == "-" else offset)
 
 
 def _whole(cells: pa.Array, where: str) -> np.ndarray:

@@ -154,7 +154,7 @@ def _measurement(dataset: xr.Dataset, time: str, origin: str, options: Options) 
     kinds = {}
     for name, array in dataset.data_vars.items():
         if time in array.dims and array.dtype.kind in "fiu" and name not in companions:
-            kinds[str(name)] = standard.get(array.attrs.get("standard_name")) or quantity_named(str(name))
+            kinds[str(name)] = standard.get(array.attrs.get("standard_name", "")) or quantity_named(str(name))
     wanted = quantity_named(options.variable) or options.variable
     given = options.columns.get("value", options.variable or "ghi")
     chosen = (

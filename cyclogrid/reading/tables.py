@@ -3,6 +3,7 @@
 import datetime
 import io
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,13 +28,14 @@ def tables_in(data: bytes, origin: str, stem: str) -> list[Table]:
     start = data[:4096].lstrip()
     if not start:
         raise UnreadableError(f"{origin} is empty. Remove it or fetch it again.")
-    if b"\0" in start:
+    if len(re.findall(rb"[\x00-\x08\x0e-\x1a]", start.rstrip(b"\0"))) > len(start) / 20:
         raise UnreadableError(
             f"{origin} is not a table. Give CSV, Excel, Parquet or JSON, or NetCDF outside any archive."
         )
     if start.startswith(b"{") or (start.startswith(b"[") and start[1:].lstrip().startswith((b"{", b"]"))):
         return [_json_table(decode(data), origin, stem)]
-    return [delimited_table(data, origin, stem)]
+    # Loggers pad with NUL, and old programs close a file with Ctrl-Z.
+    return [delimited_table(data.replace(b"\0", b"").rstrip(b"\x1a"), origin, stem)]
 
 
 def frame_table(frame: pd.DataFrame, origin: str, stem: str) -> Table:

@@ -1,7 +1,10 @@
 """Character encodings."""
 
 import codecs
+import re
 
+_ESCAPED = re.compile("[\udc80-\udcff]")
+_ESCAPED_RUN = re.compile("(?:[\udc80-\udcff][^\x00-\x3f]?){4}")
 _WIDE_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -26,10 +29,17 @@ def without_wide_encoding(data: bytes) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """UTF-8 where it is valid, and otherwise the Western European code page."""
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+    """UTF-8, with any other byte read by the Western European code page, since files get mixed."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        text = data.decode(errors="surrogateescape")
+    for escape in set(_ESCAPED.findall(text)):
+        byte = escape.encode(errors="surrogateescape")
+        text = text.replace(escape, byte.decode("cp1252", errors="ignore") or byte.decode("latin-1"))
+    return text
+
+
+def is_other_code_page(data: bytes) -> bool:
+    """Whether bytes outside UTF-8 come in runs, as in Cyrillic or Asian text and never in Western."""
+    return not data.isascii() and bool(_ESCAPED_RUN.search(data.decode(errors="surrogateescape")))

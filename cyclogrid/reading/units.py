@@ -83,8 +83,9 @@ def unit_text(heading: str) -> str:
     ('J/cm2', 'kj m2', 'MW', '')
     """
     bracketed = [text.strip() for text in re.findall(r"[(\[{]([^()\[\]{}]*)", heading)]
-    parts = re.split(r"[\s_,]+", heading.strip())
+    parts = re.split(r"[\s_,]+", re.sub(r"[(\[{].*", "", heading).strip())
     endings = [" ".join(parts[start:]) for start in range(1, len(parts))]
+    endings += [heading] if heading.lower() in ("kw", "mw", "kwh", "mwh") else []
     for text in (*bracketed, *(ending for ending in endings if len(_key(ending)) > 1 or "°" in ending)):
         if unit_named(text):
             return text

@@ -32,7 +32,7 @@ NAMES = {
         "station id, stations id, station code, site id, site code, unique id, id station, id estacion, "
         "codigo estacion, codigo estacao, cd estacao, code station, num poste, numer sta, station number, "
         "stationsnummer, codigo, code, indicativo, station, stn, site, estacion, estacao, standort, "
-        "messstation, poste, id, location, sensor, sensor id, series"
+        "messstation, poste, id, location, sensor, sensor id, series, zone"
     ),
     "name": _phrases(
         "name, station name, site name, full name, full, nombre, nome, nom, stationsname, nom usuel, "
@@ -46,6 +46,7 @@ NAMES = {
         "height"
     ),
     "value": _phrases("value, values, valor, valeur, wert, messwert, y, obs, observed, measurement"),
+    "unit": _phrases("unit, units, unidad, unidades, unidade, unite, einheit"),
     "issue": _phrases(
         "issue time, cutoff, issued, issued at, issue, origin, forecast reference time, reference time, "
         "init time, run time"

@@ -13,7 +13,7 @@ def to_utc(
     """One station's clock times in UTC, NaT for blank rows in the hour that spring skips, and warnings."""
     step = usual_step(np.unique(times))[0]
     # An interval's end is written either by the clock at that instant or by the clock at its start.
-    leads = [np.timedelta64(0, "us")]
+    leads: list[np.timedelta64] = [np.timedelta64(0, "us")]
     if step is not None and label != "instant":
         leads.append(step if label == "end" else -step)
     readings = [_localized(times - lead, zone) for lead in leads]
@@ -39,7 +39,9 @@ def _localized(times: np.ndarray, zone: str) -> tuple[np.ndarray, np.ndarray]:
     """UTC times, and which stamps of a repeated hour lack their twin."""
     index = pd.DatetimeIndex(times)
     summer, winter = (
-        index.tz_localize(zone, ambiguous=np.full(times.size, is_summer), nonexistent="NaT").values
+        index.tz_localize(zone, ambiguous=np.full(times.size, is_summer), nonexistent="NaT")
+        .tz_convert(None)
+        .values
         for is_summer in (True, False)
     )
     repeated = np.flatnonzero((summer != winter) & ~np.isnat(summer))

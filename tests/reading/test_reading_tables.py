@@ -26,6 +26,11 @@ def test_a_wide_table_has_a_column_for_each_station(write, long, places, assert_
     assert_clean(read(write((3.6 * wide).add_suffix(" (kJ/m2)").reset_index())))
 
 
+def test_stations_may_have_numbers_for_headings(write, long):
+    wide = long.pivot(index="time", columns="station", values="ghi").set_axis(["007", "008", "9"], axis=1)
+    assert read(write(wide.rename_axis(None).to_csv())).station.values.tolist() == ["007", "008", "9"]
+
+
 def test_positions_may_be_columns(write, long, places, assert_clean):
     assert_clean(read(write(long.merge(places))), placed=True)
 
@@ -199,6 +204,21 @@ def test_values_that_may_be_dim_or_in_another_unit_get_a_warning(long, places):
         read(long.assign(ghi=long.ghi * 0.36), stations=places)
 
 
+def test_a_column_may_state_the_unit(long, assert_clean):
+    table = long.assign(value=long.pop("ghi") * 3.6, unit="kJ/m2")
+    assert_clean(read(table))
+    with pytest.raises(InputError, match="several units"):
+        read(pd.concat([table, table[:2].assign(unit="degC")]))
+
+
+def test_a_stray_byte_or_nul_does_not_split_a_station(write, single):
+    text = single.assign(station="Cádiz").to_csv(index=False).encode()
+    text = text.replace("á".encode(), b"\xe1", 1).replace(b"diz\n", b"diz\0\n", 3)
+    assert read(write(text)).station.values.tolist() == ["Cádiz"]
+    with pytest.warns(InputWarning, match="Save it as UTF-8"):
+        read(write(single.assign(station="Москва"), encoding="cp1251"))
+
+
 def test_an_unknown_unit_is_refused(long):
     with pytest.raises(InputError, match=r"'mW/cm2' is not a known unit.*--units"):
         read(long.rename(columns={"ghi": "ghi (mW/cm2)"}))
@@ -226,6 +246,7 @@ def test_doubtful_columns_are_not_guessed(long, single):
     ("latitude", "longitude"),
     [
         ("40.5", "356.3"),
+        ("4.05E+01", "-3.7e0"),
         ("40,5", "−3,7"),
         ("40°30'00\"N", "3°42'W"),
         ("40 30 0", "-3:42:00"),
@@ -245,7 +266,7 @@ def test_wrong_positions_name_the_station(long, places):
         read(long, stations=places.rename(columns={"latitude": "longitude", "longitude": "latitude"}))
     with pytest.warns(InputWarning, match="No position is known for station 'S2'"):
         assert np.isnan(read(long, stations=places[:2]).latitude[2])
-    places.loc[1, ["latitude", "longitude"]] = places.loc[1, ["longitude", "latitude"]].to_numpy()
+    places.loc[1, ["latitude", "longitude"]] = places.loc[1, ["longitude", "latitude"]].tolist()
     with pytest.warns(InputWarning, match=r"station 'S1'.*swapped"):
         read(long, stations=places)
 

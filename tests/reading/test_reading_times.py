@@ -41,6 +41,17 @@ SPELLINGS = {
     },
     "2400": lambda t: {"date": (t - HOUR).dt.date, "hhmm": 100 * ((t - HOUR).dt.hour + 1)},
     "1 to 24": lambda t: {"date": (t - HOUR).dt.date, "hour": (t - HOUR).dt.hour + 1},
+    "zone letters": lambda t: {"time": (t + 2 * HOUR).dt.strftime("%Y-%m-%d %H:%M CEST")},
+    "year first": lambda t: {"time": t.dt.strftime("%y-%m-%d %H:%M")},
+    "HHMM as floats": lambda t: {"date": t.dt.date, "time": 100.0 * t.dt.hour},
+    "hour range": lambda t: {
+        "date": (t - HOUR).dt.date,
+        "hour": (t - HOUR).dt.strftime("%H-") + t.dt.strftime("%H"),
+    },
+    "clock range": lambda t: {"time": (t - HOUR).dt.strftime("%Y-%m-%d %H:%M-") + t.dt.strftime("%H:%M")},
+    "dated range": lambda t: {
+        "MTU": (t - HOUR).dt.strftime("%d.%m.%Y %H:%M - ") + t.dt.strftime("%d.%m.%Y %H:%M")
+    },
     "16:59": lambda t: {"time": t - pd.Timedelta("1min")},
     "jitter": lambda t: {
         "time": t + pd.to_timedelta(np.random.default_rng(0).integers(-90, 90, len(t)), "s")
@@ -177,6 +188,11 @@ def test_blank_nights_count_as_zero_in_an_average(long, places, clean):
     network = read(long[long.ghi > 0], stations=places, step="3h")
     expected = clean.ghi.resample(time="3h", closed="right", label="right").mean()
     np.testing.assert_allclose(network.ghi, expected.sel(time=network.time), atol=0.01)
+
+
+def test_months_are_refused():
+    with pytest.raises(InputError, match="not regular steps"):
+        read(series("A", "2023-01-01", 12, "MS"))
 
 
 def test_stamps_on_the_half_hour_stay_there():
