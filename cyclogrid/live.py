@@ -28,6 +28,7 @@ THRESHOLDS_ATTRIBUTE = "quality_thresholds"
 # A station is stale once it has missed this much daytime, or this much time where there is no sun.
 STALE_AFTER = 3 * HOUR
 _QUALITY_MEMORY = 31 * DAY
+_FILTER_WARM_UP = 90 * DAY
 _SUN = ("clear_sky", "zenith")
 
 
@@ -110,15 +111,16 @@ def _recent(model: xr.Dataset, network: xr.Dataset, issue: pd.Timestamp) -> xr.D
     """In memory: the history that the model reads, and blanks from the issue time to the last target."""
     setup, needed = setup_of(model), history_needed(model)
     step, period = setup.cycle.step, setup.cycle.period
+    wanted = needed or max(_FILTER_WARM_UP, 4 * period)
     held = max(issue - network.indexes["time"][0] + step, 0 * step)
     shortfall = f"The data hold {_days(held)} of history up to {issue}"
     if held < max(period, 2 * step):
         raise InputError(
-            f"{shortfall}, and the model needs at least {_days(period)}, or {_days(needed or period)} for "
+            f"{shortfall}, and the model needs at least {_days(period)}, or {_days(wanted)} for "
             "its full skill. Add earlier files, or choose a later --at."
         )
-    if needed is not None and held < needed:
-        message = f"{shortfall}, and the model reads {_days(needed)}. Add earlier files for its full skill."
+    if held < wanted:
+        message = f"{shortfall}, and the model reads {_days(wanted)}. Add earlier files for its full skill."
         warnings.warn(message, InputWarning, stacklevel=3)
 
     start = None if needed is None else issue - needed - _QUALITY_MEMORY

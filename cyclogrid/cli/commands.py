@@ -156,7 +156,7 @@ def synthetic(
     """Repeat the paper's Monte Carlo study on simulated series."""
     from cyclogrid.cli.console import ConsoleWatcher, say, show_ranking
     from cyclogrid.study.cluster import dask_scheduler
-    from cyclogrid.synthetic import run_synthetic
+    from cyclogrid.study.synthetic import run_synthetic
 
     settings = o.as_settings(context, "series", "length")
     chosen = {} if methods is None else {"methods": methods}

@@ -9,7 +9,7 @@ import xarray as xr
 
 from cyclogrid.errors import InputError
 from cyclogrid.network import QUANTITIES
-from cyclogrid.simulate.stations import _check_count
+from cyclogrid.simulate.stations import check_count
 
 MAX_LENGTH = 1_000_000
 PEAK = 1000.0
@@ -48,10 +48,10 @@ def paper_series(
     >>> series.ghi.shape, float(series.clear_sky.max())
     ((1, 240), 1000.0)
     """
-    _check_count("length", length, 3, MAX_LENGTH)
-    _check_count("period_steps", period_steps, 3, length)
-    _check_count("smoothing_steps", smoothing_steps, 1, length)
-    _check_count("seed", seed, 0, 2**63 - 1)
+    check_count("length", length, 3, MAX_LENGTH)
+    check_count("period_steps", period_steps, 3, length)
+    check_count("smoothing_steps", smoothing_steps, 1, length)
+    check_count("seed", seed, 0, 2**63 - 1)
     if not isinstance(amplitude, numbers.Real) or not 0 < amplitude < math.inf:
         raise InputError(
             f"Cannot simulate with amplitude={amplitude!r}. Give a positive number, such as 0.5."

@@ -41,9 +41,9 @@ def network(
     >>> simulated.ghi.shape, simulated.attrs["simulated"]
     ((3, 96), 'true')
     """
-    _check_count("stations", stations, 1, MAX_STATIONS)
-    _check_count("days", days, 1, MAX_DAYS)
-    _check_count("seed", seed, 0, 2**63 - 1)
+    check_count("stations", stations, 1, MAX_STATIONS)
+    check_count("days", days, 1, MAX_DAYS)
+    check_count("seed", seed, 0, 2**63 - 1)
     times = _time_axis(start, days, parse_duration(step, "step"))
     sites = spanish_sites(stations, seed=seed).assign_coords(time=times)
     for name, attrs in COORDINATE_ATTRS.items():
@@ -68,7 +68,7 @@ def network(
     )
 
 
-def _check_count(name: str, value: object, least: int, most: int) -> None:
+def check_count(name: str, value: object, least: int, most: int) -> None:
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(
             f"Cannot simulate with {name}={value!r}. Give a whole number from {least} to {most:,}."

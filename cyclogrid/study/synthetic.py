@@ -16,7 +16,7 @@ from cyclogrid.methods import METHODS, resolve_methods
 from cyclogrid.phase import phase_statistics
 from cyclogrid.results import by_method
 from cyclogrid.simulate.paper import INDICATORS, MAX_LENGTH, paper_series, source
-from cyclogrid.simulate.stations import _check_count
+from cyclogrid.simulate.stations import check_count
 from cyclogrid.study.outputs import staged
 from cyclogrid.verify.backtesting import backtest
 from cyclogrid.verify.scoring import DEFAULT_REFERENCE
@@ -48,9 +48,9 @@ def run_synthetic(
     sample of the last, 1 to 9 steps ahead; a step is called an hour. ``methods`` defaults to all that need
     no neighbours. ``progress`` is called with the name of each stage, and gives a context to run it in.
     """
-    _check_count("series", series, 1, MAX_SERIES)
-    _check_count("length", length, MIN_LENGTH, MAX_LENGTH)
-    _check_count("seed", seed, 0, 2**63 - 1)
+    check_count("series", series, 1, MAX_SERIES)
+    check_count("length", length, MIN_LENGTH, MAX_LENGTH)
+    check_count("seed", seed, 0, 2**63 - 1)
     if methods is None:
         methods = [name for name, method in METHODS.items() if not method.uses_neighbours]
     names = resolve_methods([*resolve_methods(methods), DEFAULT_REFERENCE])
