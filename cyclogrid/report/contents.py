@@ -63,6 +63,6 @@ def stations_used(scores: xr.Dataset) -> np.ndarray:
 
 
 def has_relative_errors(scores: xr.Dataset) -> bool:
-    """Whether a network mean of nRMSE makes sense: it is undefined at a station whose mean is not positive."""
+    """Whether every station in use has an nRMSE, which is undefined where the mean is not positive."""
     used = scores.isel(station=stations_used(scores))
     return bool((used["nrmse"].notnull() == used["rmse"].notnull()).all())
