@@ -21,12 +21,15 @@ from cyclogrid.methods.regression.running import WINDOW
 from cyclogrid.phase import ratio
 
 # Penalties, as hours of data that agree with the level above.
-NETWORK_PRIOR, GROUP_PRIOR, STATION_PRIOR = 3.0, 500.0, 10_000.0
+GROUP_PRIOR, STATION_PRIOR = 500.0, 10_000.0
+# The network's penalty, in samples, one step ahead and where noise equals signal.
+NETWORK_PRIOR = 300.0
+_NOISE_TO_SIGNAL = (0.001, 30.0)
 # The weight that a group of phases gives to the samples of the next group.
 GROUP_OVERLAP = 0.3
 # An annual wave fitted to much less than a year would run wild in the other seasons.
 MIN_SPAN_FOR_SEASONS = pd.Timedelta(days=300)
-_CONSTANT_VARIANCE = 0.05
+_CONSTANT_VARIANCE, _LEAST_VARIANCE = 0.05, 1e-9
 
 
 def regression(summary: str, terms: Sequence[str], dim: str, *, uses_neighbours: bool = False) -> Method:
@@ -38,10 +41,11 @@ def regression(summary: str, terms: Sequence[str], dim: str, *, uses_neighbours:
 
 
 def pooled_sums(block: Block, terms: Sequence[str]) -> xr.Dataset:
-    """``XᵀWX`` and ``XᵀWy`` for each horizon and group of phases."""
+    """``XᵀWX`` and ``XᵀWy`` for each horizon and group of phases, and ``yᵀWy``."""
     shape = (block.lags.size, group_count(block.setup), len(terms))
-    gram, moment = np.zeros((*shape, len(terms))), np.zeros(shape)
+    gram, moment, square = np.zeros((*shape, len(terms))), np.zeros(shape), 0.0
     for _, design, weight, target in _training_sets(block, terms):
+        square += np.square(target).sum(dtype=np.float64)
         for lead, matrix in enumerate(design.matrices()):
             weighted = matrix * weight
             for number, columns in design.groups:
@@ -52,16 +56,16 @@ def pooled_sums(block: Block, terms: Sequence[str]) -> xr.Dataset:
         annual = np.array(["annual" in term for term in terms])
         gram[..., annual] = gram[..., annual, :] = moment[..., annual] = 0
     dims = ("horizon", "phase_group", "term")
-    return xr.Dataset({"gram": ((*dims, "other_term"), gram), "moment": (dims, moment)})
+    return xr.Dataset({"gram": ((*dims, "other_term"), gram), "moment": (dims, moment), "square": square})
 
 
 def solve_pooled(sums: xr.Dataset, setup: Setup, terms: Sequence[str], dim: str) -> xr.Dataset:
     gram, moment = sums["gram"].values, sums["moment"].values
     total = gram.sum(axis=1)
     variance = _term_variance(total, terms.index("constant"))
-    used = variance > 1e-9
+    used = variance > _LEAST_VARIANCE
     penalty = variance * max(1.0, HOUR / setup.cycle.step)
-    network = _ridge(total, moment.sum(axis=1), NETWORK_PRIOR * penalty, used)[:, np.newaxis]
+    network = _network_ridge(total, moment.sum(axis=1), sums["square"].item(), variance, setup.lags)
 
     count = gram.shape[1]
     apart = abs(np.arange(count) - np.arange(count)[:, np.newaxis])
@@ -123,6 +127,21 @@ def _training_sets(
         weight = relative_scale(block, row)[design.targets]
         anomaly = (block.scaled[row] - block.scaled_mean[row])[design.targets]
         yield row, design, weight, anomaly.astype(np.float32) * weight
+
+
+def _network_ridge(
+    gram: np.ndarray, moment: np.ndarray, square: float, variance: np.ndarray, lags: np.ndarray
+) -> np.ndarray:
+    """Shrunk more where a first solution explains little, and where errors overlap over many steps.
+
+    A large network hardly feels this; it keeps one station with a short record from fitting its noise.
+    """
+    used = variance > _LEAST_VARIANCE
+    first = _ridge(gram, moment, NETWORK_PRIOR * variance, used)
+    explained = (first * (2 * moment - (gram @ first[..., np.newaxis])[..., 0])).sum(axis=-1)
+    noise_to_signal = ratio(square - explained, explained).clip(*_NOISE_TO_SIGNAL)
+    prior = NETWORK_PRIOR * noise_to_signal * np.sqrt(lags)
+    return _ridge(gram, moment, prior[:, np.newaxis] * variance, used)[:, np.newaxis]
 
 
 def _term_variance(gram: np.ndarray, constant: int) -> np.ndarray:
