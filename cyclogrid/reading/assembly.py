@@ -31,6 +31,13 @@ class BlockPlan:
     stations: list[StationPlan]
 
 
+@dataclass(frozen=True)
+class _Piece:
+    ends: np.ndarray
+    values: dict[str, np.ndarray]
+    timing: Timing
+
+
 def assemble(plan: BlockPlan, *batches: Sequence[Samples]) -> tuple[dict[str, np.ndarray], list[str]]:
     """The block's arrays, and warnings."""
     arrays = {
@@ -38,53 +45,52 @@ def assemble(plan: BlockPlan, *batches: Sequence[Samples]) -> tuple[dict[str, np
     }
     warnings: list[str] = []
     for row, station in enumerate(plan.stations):
-        pieces = [(batches[batch][index], timing) for batch, index, timing in station.pieces]
-        pieces = [(_on_grid(samples, timing, warnings), timing) for samples, timing in pieces]
-        for step in sorted({timing.step for _, timing in pieces}):
-            alike = [(samples, timing) for samples, timing in pieces if timing.step == step]
+        pieces = [
+            _on_grid(batches[batch][index], timing, warnings) for batch, index, timing in station.pieces
+        ]
+        for step in sorted({piece.timing.step for piece in pieces}):
+            alike = [piece for piece in pieces if piece.timing.step == step]
             for name, array in arrays.items():
                 ends, values = _merged(alike, name, station.name, warnings)
                 if not ends.size:
                     continue
                 if step != plan.axis.step:
-                    ends, values = _averaged(ends, values, alike[0][1], plan.axis, station.place)
+                    ends, values = _averaged(ends, values, alike[0].timing, plan.axis, station.place)
                 slots = (ends - plan.axis.first + plan.axis.step // 2) // plan.axis.step
                 inside = (slots >= 0) & (slots < plan.axis.size)
                 array[row, slots[inside]] = values[inside]
     return arrays, warnings
 
 
-def _on_grid(samples: Samples, timing: Timing, warnings: list[str]) -> Samples:
+def _on_grid(samples: Samples, timing: Timing, warnings: list[str]) -> _Piece:
     """The samples at the ends of their intervals, in the network's units."""
     reading, seconds = timing.reading, timing.step / np.timedelta64(1, "s")
-    values = dict(samples.values)
+    stamps, values = samples.stamps, dict(samples.values)
     for name, unit in (("value", reading.unit), ("clear_sky", reading.clear_sky_unit)):
         if unit and name in values:
             values[name] = unit.convert(values[name].astype(np.float64), seconds).astype(np.float32)
-    near = (
-        np.abs(samples.stamps - nearest_slots(samples.stamps, timing.step, timing.offset)) <= timing.step / 3
-    )
-    if near.all():
-        return Samples(timing.ends(samples.stamps), values)
-    warnings.append(
-        f"{reading.origin}: stamps that fall between the steps of {format_duration(timing.step)} are skipped "
-        f"({(~near).sum()}, the first at {pd.Timestamp(samples.stamps[~near][0])} UTC). "
-        "Correct them, or put data with another step in a file of their own and give --step."
-    )
-    return Samples(timing.ends(samples.stamps[near]), {name: column[near] for name, column in values.items()})
+    near = np.abs(stamps - nearest_slots(stamps, timing.step, timing.offset)) <= timing.step / 3
+    if not near.all():
+        warnings.append(
+            f"{reading.origin}: stamps that fall between the steps of {format_duration(timing.step)} are "
+            f"skipped ({(~near).sum()}, the first at {pd.Timestamp(stamps[~near][0])} UTC). "
+            "Correct them, or put data with another step in a file of their own and give --step."
+        )
+        stamps, values = stamps[near], {name: column[near] for name, column in values.items()}
+    return _Piece(timing.ends(stamps), values, timing)
 
 
 def _merged(
-    pieces: list[tuple[Samples, Timing]], name: str, station: str, warnings: list[str]
+    pieces: list[_Piece], name: str, station: str, warnings: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each stamp that has a value, once. Where values disagree, none is kept."""
     pieces = sorted(
-        (piece for piece in pieces if name in piece[0].values), key=lambda p: list(p[0].stamps[:1])
+        (piece for piece in pieces if name in piece.values), key=lambda piece: list(piece.ends[:1])
     )
     if not pieces:
         return np.empty(0), np.empty(0)
-    ends = np.concatenate([samples.stamps for samples, _ in pieces])
-    values = np.concatenate([samples.values[name] for samples, _ in pieces])
+    ends = np.concatenate([piece.ends for piece in pieces])
+    values = np.concatenate([piece.values[name] for piece in pieces])
     ends, values = ends[np.isfinite(values)], values[np.isfinite(values)]
     if (ends[1:] > ends[:-1]).all():
         return ends, values
@@ -94,9 +100,7 @@ def _merged(
     agreed = np.isclose(low, high, rtol=1e-5, atol=0)
     if name == "value" and not agreed.all():
         first = np.argmin(agreed)
-        origins = dict.fromkeys(
-            timing.reading.origin for each, timing in pieces if ends[first] in each.stamps
-        )
+        origins = dict.fromkeys(piece.timing.reading.origin for piece in pieces if ends[first] in piece.ends)
         warnings.append(
             f"Station {station!r} has different values for one time in {' and '.join(origins)}: "
             f"{low[first]:g} and {high[first]:g} at {pd.Timestamp(ends[first])} UTC. Such times count as "

@@ -14,7 +14,14 @@ _ZONE_HOURS = {
     **dict.fromkeys(["z", "ut", "utc", "gmt", "wet"], 0),
     **dict.fromkeys(["cet", "mez", "west"], 1),
     **dict.fromkeys(["cest", "mesz", "eet"], 2),
-    **{"eest": 3, "brt": -3, "edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8},
+    "eest": 3,
+    "brt": -3,
+    "edt": -4,
+    "est": -5,
+    "mdt": -6,
+    "mst": -7,
+    "pdt": -7,
+    "pst": -8,
 }
 _CLOCK = re.compile(
     r"(?:(?P<hour>\d\d?)(?:[:h.](?P<minute>\d\d)?(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)?|(?P<packed>\d{3,6}))?"

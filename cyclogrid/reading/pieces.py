@@ -1,13 +1,14 @@
 """What parsing gives: pieces of station series, each from one file and with one step."""
 
 import dataclasses
+import sys
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cyclogrid.errors import InputError
-from cyclogrid.reading.axis import grid_offset, spells, stretches, usual_step
+from cyclogrid.reading.axis import EPOCH, grid_offset, spells, stretches, usual_step
 from cyclogrid.reading.units import Unit
 
 
@@ -40,10 +41,22 @@ class Outline:
     stretches: list[tuple[np.datetime64, np.datetime64, int]]
 
 
-@dataclass
 class Samples:
-    stamps: np.ndarray  # UTC, sorted, as labelled in the file
-    values: dict[str, np.ndarray]
+    """Values at sorted UTC stamps. Stamps are kept as runs of equal gaps, which take next to no memory."""
+
+    def __init__(self, stamps: np.ndarray, values: dict[str, np.ndarray]) -> None:
+        gaps = np.diff(stamps, prepend=EPOCH)
+        starts = np.flatnonzero(np.concatenate([[gaps.size > 0], gaps[1:] != gaps[:-1]]))
+        self._gaps, self._runs = gaps[starts], np.diff(starts, append=gaps.size)
+        self.values = values
+
+    @property
+    def stamps(self) -> np.ndarray:
+        return EPOCH + np.repeat(self._gaps, self._runs).cumsum()
+
+    def __sizeof__(self) -> int:
+        """What a Dask worker counts when it decides to spill to disk."""
+        return sum(array.nbytes for array in (self._gaps, self._runs, *self.values.values()))
 
 
 @dataclass
@@ -78,6 +91,9 @@ class Parsed:
             self.samples.append(
                 Samples(stamps[spell], {name: column[spell] for name, column in values.items()})
             )
+
+    def __sizeof__(self) -> int:
+        return sum(map(sys.getsizeof, self.samples))
 
     def without_samples(self) -> "Parsed":
         return dataclasses.replace(self, samples=[])

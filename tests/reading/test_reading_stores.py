@@ -2,6 +2,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.sizeof import sizeof
 
 import cyclogrid as cg
 from cyclogrid import InputError, InputWarning, read
@@ -86,6 +87,12 @@ def test_workers_parse_and_their_warnings_reach_the_client(write, long, assert_c
             network = read(tmp_path)
         assert any(key.startswith("assemble") for key in client.who_has())
         assert_clean(network)
+
+
+def test_parsed_samples_report_their_size_so_that_workers_can_spill(write, long):
+    path = write(long)
+    size = sizeof(parse_sources([Source(path, path.stat().st_size)], Options()))
+    assert 4 * len(long) < size < 5 * len(long)
 
 
 def test_a_worker_that_cannot_see_a_file_says_so(tmp_path):
