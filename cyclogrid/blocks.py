@@ -75,6 +75,7 @@ def map_stations(
         dataset.drop_vars([name for name, coord in dataset.coords.items() if "station" in coord.dims])
         for dataset in datasets
     ]
+    arrays: dict[Hashable, Any]
     if not is_lazy(*bare):
         parts = [
             function(*(dataset.isel(station=rows, missing_dims="ignore") for dataset in bare))

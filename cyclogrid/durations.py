@@ -3,13 +3,14 @@
 import datetime
 import re
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cyclogrid.errors import InputError
 
-Duration = str | pd.Timedelta | np.timedelta64 | datetime.timedelta
+Duration: TypeAlias = str | pd.Timedelta | np.timedelta64 | datetime.timedelta
 
 HOUR = pd.Timedelta(hours=1)
 DAY = pd.Timedelta(days=1)

@@ -10,8 +10,9 @@ import cyclogrid as cg
 def test_surfrad_reproduces_the_published_errors(command, shared, tmp_path):
     folder = shared / "data" / "surfrad"
     line = (
-        "run {} --stations {} --forecasts {} --out {} --train 2023 --test 2024 --methods cliper --no-qc "
-        "--column value=measured_GHI --column clear_sky=clear-sky_GHI --column zenith=zenith_angle --no-report"
+        "run {} --stations {} --forecasts {} --out {} --train 2023 --test 2024 --methods cliper "
+        "--no-qc --no-report "
+        "--column value=measured_GHI --column clear_sky=clear-sky_GHI --column zenith=zenith_angle"
     )
     result = command(line, folder, folder / "stations.csv", folder / "published-forecasts.csv.gz", tmp_path)
     rmse = pd.read_csv(tmp_path / "scores.csv").pivot(index="station", columns="method", values="rmse")

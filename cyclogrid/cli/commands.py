@@ -159,11 +159,10 @@ def synthetic(
     from cyclogrid.study.synthetic import run_synthetic
 
     settings = o.as_settings(context, "series", "length")
-    chosen = {} if methods is None else {"methods": methods}
     with dask_scheduler(settings):
         scores = run_synthetic(
             settings.out, series=series, length=length, seed=settings.seed, report=settings.report,
-            progress=ConsoleWatcher().stage, **chosen,
+            methods=methods, progress=ConsoleWatcher().stage,
         )
     show_ranking(scores, over="series")
     say(f"Wrote {settings.out}")

@@ -11,7 +11,9 @@ def _option(panel: str, text: str, *names: str, value: str | None = None) -> Any
     return typer.Option(*names, help=text, metavar=value, rich_help_panel=panel, show_default=False)
 
 
-Text, Flag, Number = str | None, bool | None, float | None
+Text = str | None
+Flag = bool | None
+Number = float | None
 
 # fmt: off
 Inputs = Annotated[list[str] | None, typer.Argument(

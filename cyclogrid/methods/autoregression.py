@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from cyclogrid.methods.block import Block, labelled, station_mean
-from cyclogrid.methods.history import MAX_INPUTS, History, ahead, fitted_rows, input_edges, ridge, validated
+from cyclogrid.methods.climate import fitted_rows
+from cyclogrid.methods.history import MAX_INPUTS, History, ahead, input_edges, ridge, validated
 
 ORDER_TEST_LEVEL = 0.05
 AR_PENALTIES = np.geomspace(1e-8, 1, 9)

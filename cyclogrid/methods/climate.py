@@ -45,6 +45,12 @@ def fit_climate(inputs: xr.Dataset, setup: Setup) -> xr.Dataset:
     return climate.assign(status=_status(block))
 
 
+def fitted_rows(block: Block) -> list[int]:
+    """The stations that have a training climate."""
+    has_mean = np.isfinite(block.climate["mean"].values).all(axis=1)
+    return np.flatnonzero(has_mean & (block.climate["status"].values == FITTED)).tolist()
+
+
 def _record(climate: xr.Dataset, **arrays: np.ndarray) -> None:
     climate.update(
         {

@@ -7,7 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from cyclogrid.methods.block import Block, labelled, station_mean
-from cyclogrid.methods.history import History, ahead, fitted_rows, input_edges, ridge, validated
+from cyclogrid.methods.climate import fitted_rows
+from cyclogrid.methods.history import History, ahead, input_edges, ridge, validated
 
 WINDOW = pd.Timedelta(hours=48)
 UNITS = 500

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from cyclogrid.methods.block import Block
-from cyclogrid.methods.climate import FITTED
 
 # A week of hourly lags. Finer series are averaged over their older lags to stay within it.
 MAX_INPUTS = 168
@@ -15,12 +14,6 @@ _ISSUES_AT_ONCE = 4096
 # Of this many stretches of the training period, every fourth is held out to choose a penalty.
 _STRETCHES = 40
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-
-
-def fitted_rows(block: Block) -> np.ndarray:
-    """The stations that have a training climate."""
-    has_mean = np.isfinite(block.climate["mean"].values).all(axis=1)
-    return np.flatnonzero(has_mean & (block.climate["status"].values == FITTED))
 
 
 def input_edges(reach: int) -> np.ndarray:

@@ -28,7 +28,7 @@ def climatology(coefficients: xr.Dataset, block: Block) -> np.ndarray:
 def fit_smart_persistence(block: Block) -> xr.Dataset:
     if block.has_reference:
         return xr.Dataset()
-    additive = (block.values < 0).any(axis=1).astype(np.int8)
+    additive = np.asarray((block.values < 0).any(axis=1), np.int8)
     return xr.Dataset(
         {
             "index_mean": labelled(

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from cyclogrid.methods.block import Block, labelled
-from cyclogrid.methods.history import fitted_rows
+from cyclogrid.methods.climate import fitted_rows
 
 # Parameters are chosen on at most this many latest steps: 17 years of hours, 104 days of minutes.
 MAX_SEARCH_STEPS = 150_000

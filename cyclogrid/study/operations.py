@@ -4,6 +4,7 @@ import dataclasses
 import json
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -103,7 +104,7 @@ def _output(settings: Settings, suffixes: tuple[str, ...], model: str | None = N
 
 def _reading_as_fitted(settings: Settings, model: xr.Dataset) -> Settings:
     """Tables are read as those for the fit were, unless an option says otherwise."""
-    options = {"variable": setup_of(model).variable}
+    options: dict[str, Any] = {"variable": setup_of(model).variable}
     if not all(Path(source).suffix.lower() in _STORES for source in settings.inputs):
         options |= json.loads(model.attrs.get(_READING_ATTRIBUTE, "{}"))
     return dataclasses.replace(settings, **options | settings.given(READING))

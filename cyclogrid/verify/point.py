@@ -18,7 +18,11 @@ SCORES = {
     "availability": "fraction of the scorable samples that have a forecast",
 }
 IN_MEASURED_UNITS = ("rmse", "mae", "mbe")
-GROUPINGS = {"season": ["DJF", "MAM", "JJA", "SON"], "month": list(range(1, 13)), "hour": list(range(24))}
+GROUPINGS: dict[str, list] = {
+    "season": ["DJF", "MAM", "JJA", "SON"],
+    "month": list(range(1, 13)),
+    "hour": list(range(24)),
+}
 
 
 def group_numbers(grouping: str, times: pd.DatetimeIndex, step: pd.Timedelta, zone: str) -> np.ndarray:

@@ -33,7 +33,9 @@ class Design:
     def matrices(self) -> Iterator[np.ndarray]:
         """For each horizon, a (term, target) matrix that is valid until the next one is drawn."""
         place = {term: number for number, term in enumerate(self.terms)}
-        products = [(place[term], *map(place.get, term.split(PRODUCT))) for term in place if PRODUCT in term]
+        products = [
+            [place[name] for name in (term, *term.split(PRODUCT))] for term in place if PRODUCT in term
+        ]
         plain = [(place[term], self.sources[term]) for term in place if PRODUCT not in term]
         matrix = np.empty((len(place), self.targets.size), np.float32)
         read_at: dict[int, int] = {}
@@ -43,11 +45,12 @@ class Design:
             ]
             for back in {source.steps_back(lag) for _, source in stale}:
                 times = self.targets - back
+                before_start = np.flatnonzero(times < 0)
                 rows = [(number, source) for number, source in stale if source.steps_back(lag) == back]
                 for number, source in rows:
                     source.values.take(times, out=matrix[number], mode="clip")
+                    matrix[number, before_start] = 0
                     read_at[number] = back
-                matrix[np.ix_([number for number, _ in rows], np.flatnonzero(times < 0))] = 0
             for number, first, second in products:
                 np.multiply(matrix[first], matrix[second], out=matrix[number])
             yield matrix

@@ -1,5 +1,7 @@
 """Distance-weighted means of the neighbours' anomalies, near and far and in four directions."""
 
+from typing import Any
+
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -24,11 +26,10 @@ _OWN_WEIGHT, _FADE_WEIGHT = 0.03, 0.02
 def neighbour_means(anomaly: xr.DataArray, places: xr.Dataset) -> xr.Variable:
     """Means on (station, kernel, time), NaN where no neighbour has data; lazy if the anomaly is."""
     nearest, weights = _neighbourhoods(places)
+    dims = ("station", "kernel", "time")
     if anomaly.chunks is None:
-        means = _weighted_means(nearest, weights, np.arange(len(nearest)), anomaly.values)
-    else:
-        means = _lazy_means(nearest, weights, anomaly.data)
-    return xr.Variable(("station", "kernel", "time"), means)
+        return xr.Variable(dims, _weighted_means(nearest, weights, np.arange(len(nearest)), anomaly.values))
+    return xr.Variable(dims, _lazy_means(nearest, weights, anomaly.data))
 
 
 def _neighbourhoods(places: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +37,7 @@ def _neighbourhoods(places: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     from scipy.spatial import KDTree
 
     size = places.sizes["station"]
-    placed = np.flatnonzero((places.latitude + places.longitude).notnull()) if has_positions(places) else []
+    placed = np.flatnonzero(has_positions(places) and (places.latitude + places.longitude).notnull())
     count = max(1, min(NEIGHBOURS + 1, len(placed)))
     nearest = np.repeat(np.arange(size, dtype=np.int32)[:, np.newaxis], count, axis=1)
     weights = np.zeros((size, len(KERNELS), count), np.float32)
@@ -54,7 +55,7 @@ def _neighbourhoods(places: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     kernels += [ring * np.maximum(np.cos(bearing - np.radians(to)), 0) ** 2 for to in BEARINGS.values()]
     is_own = found == np.arange(len(placed))[:, np.newaxis]
     stacked = np.where(is_own[:, np.newaxis], _OWN_WEIGHT, np.stack(kernels, axis=1))
-    nearest[placed], weights[placed] = np.asarray(placed)[found], np.where(stacked > 1e-4, stacked, 0)
+    nearest[placed], weights[placed] = placed[found], np.where(stacked > 1e-4, stacked, 0)
     return nearest, weights
 
 
@@ -79,7 +80,8 @@ def _lazy_means(nearest: np.ndarray, weights: np.ndarray, anomaly: da.Array) -> 
     """One task for each block, which depends only on the blocks that hold its neighbours."""
     sizes = anomaly.chunks[0]
     slices, block_of = list(block_slices(sizes)), np.repeat(np.arange(len(sizes)), sizes)
-    name, tasks = f"neighbour_means-{tokenize(anomaly, nearest, weights)}", {}
+    name = f"neighbour_means-{tokenize(anomaly, nearest, weights)}"
+    tasks: dict[Any, Any] = {}
     for number, rows in enumerate(slices):
         sources = np.unique(block_of[nearest[rows]]).tolist()
         stations = np.concatenate(
@@ -87,6 +89,6 @@ def _lazy_means(nearest: np.ndarray, weights: np.ndarray, anomaly: da.Array) -> 
         )
         keys = [(anomaly.name, source, 0) for source in sources]
         tasks[name, number, 0, 0] = (_weighted_means, nearest[rows], weights[rows], stations, *keys)
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[anomaly])
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=[anomaly])  # type: ignore[list-item]
     chunks = (sizes, (len(KERNELS),), anomaly.chunks[1])
     return da.Array(graph, name, chunks, meta=np.empty((0, 0, 0), np.float32))

@@ -13,7 +13,7 @@ import xarray as xr
 
 from cyclogrid.durations import DAY, HOUR
 from cyclogrid.methods.block import MAX_INDEX, Block, Setup, labelled
-from cyclogrid.methods.climate import FITTED
+from cyclogrid.methods.climate import fitted_rows
 from cyclogrid.methods.method import Method, Pooling
 from cyclogrid.methods.regression.design import Design, group_count
 from cyclogrid.methods.regression.features import relative_scale
@@ -108,7 +108,7 @@ def predict(coefficients: xr.Dataset, block: Block) -> np.ndarray:
     pooled, adjustment = coefficients["pooled"], coefficients["adjustment"].values
     terms = pooled[pooled.dims[-1]].values.tolist()
     scaled = np.repeat(block.scaled_mean[np.newaxis], block.lags.size, axis=0)
-    for row in np.flatnonzero(block.climate["status"].values == FITTED):
+    for row in fitted_rows(block):
         design = Design(block, row, terms, block.scale_is_defined[row])
         by_group = (pooled.values + adjustment[:, row, np.newaxis]).astype(np.float32)
         for lead, matrix in enumerate(design.matrices()):
@@ -122,7 +122,7 @@ def _training_sets(
     block: Block, terms: Sequence[str]
 ) -> Iterator[tuple[int, Design, np.ndarray, np.ndarray]]:
     """For each station: its row, its design, the square root of the weights, and the weighted target."""
-    for row in np.flatnonzero(block.climate["status"].values == FITTED):
+    for row in fitted_rows(block):
         design = Design(block, row, terms, np.isfinite(block.scaled[row]))
         weight = relative_scale(block, row)[design.targets]
         anomaly = (block.scaled[row] - block.scaled_mean[row])[design.targets]
