@@ -4,7 +4,7 @@ import codecs
 import re
 
 _ESCAPED = re.compile("[\udc80-\udcff]")
-_ESCAPED_RUN = re.compile("(?:[\udc80-\udcff][^\x00-\x3f]?){4}")
+_ESCAPED_RUN = re.compile("[\udc80-\udcff](?:[@-~]?[^\x00-\x7f]){3}")
 _WIDE_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

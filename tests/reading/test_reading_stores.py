@@ -85,7 +85,7 @@ def test_workers_parse_and_their_warnings_reach_the_client(write, long, assert_c
     with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
         with pytest.warns(InputWarning, match=r"empty\.csv"):
             network = read(tmp_path)
-        assert any(key.startswith("assemble") for key in client.who_has())
+        assert any(key.startswith("assemble") for key, workers in client.who_has().items() if workers)
         assert_clean(network)
 
 
