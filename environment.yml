@@ -6,7 +6,6 @@ dependencies:
   - python>=3.11
   - basemap-data>=2.0
   - cartopy>=0.24
-  - charset-normalizer>=3.4
   - dask>=2025.5
   - distributed>=2025.5
   - flox>=0.10

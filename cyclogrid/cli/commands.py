@@ -64,7 +64,8 @@ def demo(
 def run(
     context: typer.Context, inputs: o.Inputs = None, out: o.OutFolder = None, config: o.Config = None,
     stations: o.Stations = None, variable: o.Variable = None, column: o.Column = None, units: o.Units = None,
-    timezone: o.Timezone = None, label: o.Label = None, step: o.Step = None, select: o.Select = None,
+    timezone: o.Timezone = None, label: o.Label = None, date_order: o.DateOrder = None,
+    step: o.Step = None, select: o.Select = None,
     train: o.Train = None, test: o.Test = None, period: o.Period = None, horizons: o.Horizons = None,
     methods: o.Methods = None, reference: o.Reference = None, quantiles: o.Quantiles = None,
     seed: o.Seed = None, qc: o.Qc = None, report: o.Report = None, save_forecasts: o.SaveForecasts = None,
@@ -82,7 +83,8 @@ def run(
 def ingest(
     context: typer.Context, inputs: o.Inputs = None, out: o.OutFile = None, config: o.Config = None,
     stations: o.Stations = None, variable: o.Variable = None, column: o.Column = None, units: o.Units = None,
-    timezone: o.Timezone = None, label: o.Label = None, step: o.Step = None, select: o.Select = None,
+    timezone: o.Timezone = None, label: o.Label = None, date_order: o.DateOrder = None,
+    step: o.Step = None, select: o.Select = None,
     workers: o.Workers = None, memory_limit: o.MemoryLimit = None, scheduler: o.Scheduler = None,
 ) -> None:
     """Read your files into one network, as .nc or .zarr."""
@@ -95,7 +97,8 @@ def ingest(
 def fit(
     context: typer.Context, inputs: o.Inputs = None, out: o.OutFile = None, config: o.Config = None,
     stations: o.Stations = None, variable: o.Variable = None, column: o.Column = None, units: o.Units = None,
-    timezone: o.Timezone = None, label: o.Label = None, step: o.Step = None, select: o.Select = None,
+    timezone: o.Timezone = None, label: o.Label = None, date_order: o.DateOrder = None,
+    step: o.Step = None, select: o.Select = None,
     train: o.Train = None, period: o.Period = None, horizons: o.Horizons = None, methods: o.Methods = None,
     quantiles: o.Quantiles = None, seed: o.Seed = None, qc: o.Qc = None,
     workers: o.Workers = None, memory_limit: o.MemoryLimit = None, scheduler: o.Scheduler = None,
@@ -114,7 +117,8 @@ def forecast(
     at: Annotated[o.Text, typer.Option(help="Issue time, UTC. Default: latest.", metavar="TIME")] = None,
     max_age: Annotated[o.Text, typer.Option(help="Refuse data older than this.", metavar="AGE")] = None,
     stations: o.Stations = None, variable: o.Variable = None, column: o.Column = None, units: o.Units = None,
-    timezone: o.Timezone = None, label: o.Label = None, step: o.Step = None, select: o.Select = None,
+    timezone: o.Timezone = None, label: o.Label = None, date_order: o.DateOrder = None,
+    step: o.Step = None, select: o.Select = None,
     methods: o.Methods = None, quantiles: o.Quantiles = None, qc: o.Qc = None,
     workers: o.Workers = None, memory_limit: o.MemoryLimit = None, scheduler: o.Scheduler = None,
 ) -> None:

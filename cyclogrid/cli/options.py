@@ -29,6 +29,7 @@ Column = Annotated[list[str] | None, _option(
 Units = Annotated[Text, _option("Reading", "The values' unit, such as W/m2 or kJ/m2.", value="UNIT")]
 Timezone = Annotated[Text, _option("Reading", "The stamps' zone, such as Europe/Madrid.", value="ZONE")]
 Label = Annotated[Text, _option("Reading", "What a stamp marks: start, end or instant.", value="LABEL")]
+DateOrder = Annotated[Text, _option("Reading", "dmy or mdy, where the dates leave it open.", value="ORDER")]
 Step = Annotated[Text, _option("Reading", "Resample to this step, such as 1h.", value="STEP")]
 Select = Annotated[Text, _option("Reading", "Only these stations, such as A701,A771.", value="LIST")]
 

@@ -117,6 +117,7 @@ def _own_forecasts(settings: Settings, network: xr.Dataset, watcher: steps.Watch
             settings.forecasts,
             timezone=settings.forecasts_timezone or settings.timezone,
             label=settings.forecasts_label or settings.label,
+            date_order=settings.date_order,
             step=time_step(network),
         )
 

@@ -18,7 +18,7 @@ from cyclogrid.quality import Thresholds
 from cyclogrid.versions import FORMAT_VERSION, VERSION_ATTRIBUTE, check_format_version
 
 HEADER = "# The resolved settings of a cyclogrid run."
-READING = ("variable", "columns", "units", "timezone", "label", "step")
+READING = ("variable", "columns", "units", "timezone", "label", "date_order", "step")
 MAPPING = ("grid_step", "bounds", "regions", "variogram", "max_distance")
 
 _PATHS = ("out", "stations", "forecasts")
@@ -43,6 +43,7 @@ class Settings:
     units: str | None = None
     timezone: str | None = None
     label: str | None = None
+    date_order: str | None = None
     step: str | None = None
     select: list[str] | None = None
 
