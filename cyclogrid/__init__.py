@@ -13,6 +13,7 @@ _HOMES = {
     "InputWarning": "errors",
     "read": "reading",
     "read_forecasts": "reading",
+    "describe": "reading",
     "add_sun": "solar",
     "Thresholds": "quality",
     "quality_control": "quality",

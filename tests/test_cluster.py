@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -106,6 +107,18 @@ def test_a_worker_without_the_package_is_named(study, cluster):
         assert f"{worker} cannot import cyclogrid" in study(cluster.option, status=2)
     finally:
         cluster.client.run(restore, workers=[worker])
+
+
+@pytest.mark.parametrize("name", ["network.csv", "network.nc"])
+def test_workers_that_cannot_see_the_input_say_so(command, make_network, cluster, tmp_path, name):
+    cg.save(make_network().ghi, tmp_path / name)
+    # The client and the workers have different working folders, so this link leads the workers nowhere.
+    only_here = f"/proc/self/cwd/{name}"
+    with contextlib.chdir(tmp_path), pytest.MonkeyPatch.context() as patch:
+        if not os.path.lexists(only_here):
+            pytest.skip("needs /proc to give one path two meanings")
+        patch.setattr(Path, "resolve", lambda path, strict=False: path.absolute())
+        assert "cannot see" in command(f"run {only_here} --out results {cluster.option}", status=2).err
 
 
 def test_a_real_cluster_gives_the_results_of_threads(study, threaded, cluster):

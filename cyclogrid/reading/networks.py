@@ -193,7 +193,8 @@ def _labelled(network: xr.Dataset, readings: list[Reading], options: Options) ->
     name, unit = readings[0].variable, readings[0].unit
     quantity = QUANTITIES.get(name)
     network["value"].attrs |= quantity.attrs if quantity else {"units": unit.name} if unit else {}
-    for companion, attrs in SUN_ATTRS.items():
+    curve = {"long_name": "reference curve", "units": network["value"].attrs.get("units", "1")}
+    for companion, attrs in (SUN_ATTRS if name == "ghi" else {"clear_sky": curve}).items():
         if companion in network:
             network[companion].attrs = attrs | network[companion].attrs
     attrs = {key: value for reading in readings for key, value in reading.attrs.items()}

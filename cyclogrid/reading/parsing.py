@@ -92,8 +92,9 @@ def _parse_measurements(table: Table, options: Options, parsed: Parsed) -> None:
     timing = time_columns(table, roles, options)
     naming = station_columns(table, roles, layout, options)
     measured = measured_columns(table, roles, layout, options, [*timing.values(), *naming], bool(naming))
-    sunny = measured.variable == "ghi" and not measured.stations
-    sky = {role: roles[role][0] for role in ("clear_sky", "zenith") if sunny and role in roles}
+    # Another quantity has a reference curve only if the user names one.
+    curves = {"clear_sky", "zenith"} if measured.variable == "ghi" else {"clear_sky"} & set(options.columns)
+    sky = {role: roles[role][0] for role in sorted(curves) if role in roles and not measured.stations}
     placing = {role: roles[role][0] for role in FIELDS if role in roles and not measured.stations}
     wanted = list(
         dict.fromkeys([*timing.values(), *naming, *measured.columns, *sky.values(), *placing.values()])
@@ -145,7 +146,7 @@ def _parse_measurements(table: Table, options: Options, parsed: Parsed) -> None:
             continue
         unit = _unit(table, column, unit_in_column, measured, options)
         sky_unit = (
-            unit_for("ghi", None, unit_text(table.heading(sky["clear_sky"])), table.origin)
+            unit_for(measured.variable, None, unit_text(table.heading(sky["clear_sky"])), table.origin)
             if "clear_sky" in sky
             else None
         )

@@ -103,7 +103,7 @@ def understand(data: xr.Dataset | xr.DataArray, origin: str, stem: str, options:
         variables=tuple(role for role in renamed if role != "flags"),
     )
     if "clear_sky" in parts:
-        unit = unit_for("ghi", None, str(parts["clear_sky"].attrs.get("units", "")), origin)
+        unit = unit_for(variable, None, str(parts["clear_sky"].attrs.get("units", "")), origin)
         reading = dataclasses.replace(reading, clear_sky_unit=unit or reading.unit)
     if zone is None and reading.zone not in (None, "UTC"):
         filled = np.ones(times.size, bool)

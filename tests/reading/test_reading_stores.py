@@ -99,3 +99,11 @@ def test_a_worker_that_cannot_see_a_file_says_so(tmp_path):
     parsed = parse_sources([Source(tmp_path / "elsewhere.csv", 10)], Options())
     assert isinstance(parsed.error, InputError)
     assert "elsewhere.csv cannot see it" in str(parsed.error)
+
+
+def test_another_quantity_takes_a_reference_curve_that_the_user_names(tmp_path):
+    (tmp_path / "load.csv").write_text("time,load (GW),plan\n2024-01-01 01:00,2,3\n2024-01-01 02:00,4,5\n")
+    assert "clear_sky" not in read(tmp_path / "load.csv")
+    curve = read(tmp_path / "load.csv", columns={"clear_sky": "plan"}).clear_sky
+    assert curve.values.tolist() == [[3000, 5000]]
+    assert curve.attrs == {"long_name": "reference curve", "units": "MW"}
