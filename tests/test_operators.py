@@ -135,3 +135,10 @@ def test_a_score_does_not_depend_on_which_other_methods_ran(make_network):
     train = network.isel(time=slice(400))
     alone, together = (cg.backtest(cg.fit(train, methods=names), network) for names in ("blend", "fast"))
     xr.testing.assert_equal(alone.rmse, together.rmse.sel(method=["blend"]))
+
+
+def test_a_dawn_that_was_dark_in_training_does_not_blow_up_the_anomaly():
+    spring = cg.simulate.network(stations=4, days=120).compute()
+    model = cg.fit(spring.isel(time=slice(80 * 48)), methods="cyclic_anomaly,climatology", horizons="3h")
+    anomaly, climatology = cg.backtest(model, spring).rmse.mean("station").values
+    assert anomaly < climatology

@@ -82,6 +82,7 @@ def test_on_load_the_regression_beats_every_operator(command, shared):
     Path("data/load").symlink_to(shared / "data" / "load")
     command("run --config workflows/load.toml --no-report")
     assert_the_regression_beats_every_operator("results/load")
+    assert cg.load("results/load/scores.nc").source == "PJM Interconnection"
 
 
 def test_the_cluster_script_starts_workers_runs_and_stops(make_network):

@@ -65,7 +65,7 @@ def run(
     context: typer.Context, inputs: o.Inputs = None, out: o.OutFolder = None, config: o.Config = None,
     stations: o.Stations = None, variable: o.Variable = None, column: o.Column = None, units: o.Units = None,
     timezone: o.Timezone = None, label: o.Label = None, date_order: o.DateOrder = None,
-    step: o.Step = None, select: o.Select = None,
+    step: o.Step = None, select: o.Select = None, source: o.Source = None,
     train: o.Train = None, test: o.Test = None, period: o.Period = None, horizons: o.Horizons = None,
     methods: o.Methods = None, reference: o.Reference = None, quantiles: o.Quantiles = None,
     seed: o.Seed = None, qc: o.Qc = None, report: o.Report = None, save_forecasts: o.SaveForecasts = None,
@@ -84,7 +84,7 @@ def ingest(
     context: typer.Context, inputs: o.Inputs = None, out: o.OutFile = None, config: o.Config = None,
     stations: o.Stations = None, variable: o.Variable = None, column: o.Column = None, units: o.Units = None,
     timezone: o.Timezone = None, label: o.Label = None, date_order: o.DateOrder = None,
-    step: o.Step = None, select: o.Select = None,
+    step: o.Step = None, select: o.Select = None, source: o.Source = None,
     workers: o.Workers = None, memory_limit: o.MemoryLimit = None, scheduler: o.Scheduler = None,
 ) -> None:
     """Read your files into one network, as .nc or .zarr."""
@@ -98,7 +98,7 @@ def fit(
     context: typer.Context, inputs: o.Inputs = None, out: o.OutFile = None, config: o.Config = None,
     stations: o.Stations = None, variable: o.Variable = None, column: o.Column = None, units: o.Units = None,
     timezone: o.Timezone = None, label: o.Label = None, date_order: o.DateOrder = None,
-    step: o.Step = None, select: o.Select = None,
+    step: o.Step = None, select: o.Select = None, source: o.Source = None,
     train: o.Train = None, period: o.Period = None, horizons: o.Horizons = None, methods: o.Methods = None,
     quantiles: o.Quantiles = None, seed: o.Seed = None, qc: o.Qc = None,
     workers: o.Workers = None, memory_limit: o.MemoryLimit = None, scheduler: o.Scheduler = None,
@@ -118,7 +118,7 @@ def forecast(
     max_age: Annotated[o.Text, typer.Option(help="Refuse data older than this.", metavar="AGE")] = None,
     stations: o.Stations = None, variable: o.Variable = None, column: o.Column = None, units: o.Units = None,
     timezone: o.Timezone = None, label: o.Label = None, date_order: o.DateOrder = None,
-    step: o.Step = None, select: o.Select = None,
+    step: o.Step = None, select: o.Select = None, source: o.Source = None,
     methods: o.Methods = None, quantiles: o.Quantiles = None, qc: o.Qc = None,
     workers: o.Workers = None, memory_limit: o.MemoryLimit = None, scheduler: o.Scheduler = None,
 ) -> None:

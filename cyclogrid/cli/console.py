@@ -80,9 +80,11 @@ def show_ranking(scores: xr.Dataset, over: str = "stations") -> None:
     say()
     if used.any():
         say(f"Mean nRMSE over {used.sum()} {simulated}{over}, and skill over {scores.attrs['reference']}:")
-        Console().print(
-            _ranking(scores[["nrmse", "skill", "availability"]].isel(station=used).mean("station"))
-        )
+        kept = scores[["rmse", "nrmse", "skill", "availability"]].isel(station=used)
+        # A series with a mean below zero has no nRMSE, and the mean of the others would mislead.
+        has_nrmse = (kept["nrmse"].count("station") == kept["rmse"].count("station")).all()
+        means = kept.mean("station")
+        Console().print(_ranking(means.assign(nrmse=means["nrmse"].where(has_nrmse))))
     left_out = np.flatnonzero(~used)
     if left_out.size:
         say(f"Left out of means and maps ({left_out.size} of {used.size}, see stations.csv):")

@@ -32,6 +32,7 @@ Label = Annotated[Text, _option("Reading", "What a stamp marks: start, end or in
 DateOrder = Annotated[Text, _option("Reading", "dmy or mdy, where the dates leave it open.", value="ORDER")]
 Step = Annotated[Text, _option("Reading", "Resample to this step, such as 1h.", value="STEP")]
 Select = Annotated[Text, _option("Reading", "Only these stations, such as A701,A771.", value="LIST")]
+Source = Annotated[Text, _option("Reading", "Whom to credit for the data.", value="TEXT")]
 
 Train = Annotated[Text, _option("Study", "The training period, such as 2022/2023.", value="SPAN")]
 Test = Annotated[Text, _option("Study", "The test period. Default: the last year.", value="SPAN")]

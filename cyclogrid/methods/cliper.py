@@ -7,6 +7,9 @@ from cyclogrid.methods.block import Block, labelled, per_station, station_mean, 
 from cyclogrid.methods.weights import as_coefficients, optimal_weight
 from cyclogrid.phase import correlation, ratio
 
+# A phase that was nearly dark in training has a tiny deviation, and its first real light a vast anomaly.
+MAX_DEVIATIONS = 10.0
+
 
 def fit_cliper(block: Block) -> xr.Dataset:
     """The weight is the index's correlation with itself a horizon later, over all phases."""
@@ -40,11 +43,12 @@ def cyclic_cliper(coefficients: xr.Dataset, block: Block) -> np.ndarray:
 
 def fit_cyclic_anomaly(block: Block) -> xr.Dataset:
     """The weight is ``ρ_ay σ_y / σ_a``."""
-    return as_coefficients(block.correlation * ratio(block.deviation, block.at_issue_phase(block.deviation)))
+    deviation = block.at_issue_phase(block.deviation)
+    limit = labelled(("horizon", "station", "phase"), MAX_DEVIATIONS * deviation, "largest anomaly carried")
+    return as_coefficients(block.correlation * ratio(block.deviation, deviation)).assign(limit=limit)
 
 
 def cyclic_anomaly(coefficients: xr.Dataset, block: Block) -> np.ndarray:
     """``μ_y + w(a − μ_a)``"""
-    return block.mean + block.at_target(coefficients.weight) * block.at_issue(
-        np.nan_to_num(block.anomaly), fill=0
-    )
+    anomaly, limit = block.at_issue(np.nan_to_num(block.anomaly), fill=0), block.at_target(coefficients.limit)
+    return block.mean + block.at_target(coefficients.weight) * anomaly.clip(-limit, limit)

@@ -46,6 +46,7 @@ class Settings:
     date_order: str | None = None
     step: str | None = None
     select: list[str] | None = None
+    source: str | None = None
 
     train: str | None = None
     test: str | None = None

@@ -54,6 +54,7 @@ def read_network(settings: Settings, watcher: Watcher) -> tuple[xr.Dataset, dict
             network = simulate.network(**settings.simulate)
         else:
             network = read(settings.inputs, stations=settings.stations, **settings.given(READING))
+        network = network.assign_attrs(settings.given(("source",)))
         if settings.select is not None:
             network = _selected(network, settings.select)
         network = network if is_lazy(network) else chunk_by_station(network)
