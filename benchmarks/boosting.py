@@ -50,7 +50,7 @@ def _table(block: Block, network: xr.Dataset, wanted: np.ndarray) -> tuple[np.nd
         design = Design(block, row, NETWORK_TERMS, wanted[row])
         targets = design.targets
         more = np.broadcast_arrays(block.time_of_day[row, targets], *place)
-        inputs.append(np.vstack([next(design.matrices()), *more], dtype=np.float32).T)
+        inputs.append(np.vstack([next(design.matrices(np.ones(targets.size))), *more], dtype=np.float32).T)
         cells.append([np.full(targets.size, row), targets])
         weights.append(relative_scale(block, row)[targets] ** 2)
     return np.concatenate(inputs), tuple(np.concatenate(cells, axis=1)), np.concatenate(weights)

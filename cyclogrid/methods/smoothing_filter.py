@@ -1,21 +1,11 @@
-"""The exponential smoothing recursion, compiled. Import it where it is used, since numba is slow to load."""
+"""The exponential smoothing recursion, compiled."""
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
 
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:
-        # No folder for the cache can be written to, as in a read-only container.
-        return numba.njit(nogil=True)(function)
+from cyclogrid.methods.compiling import compiled
 
 
-@_compiled
+@compiled
 def smooth(
     series: np.ndarray, phase: np.ndarray, length: int, lag: int, parameters: np.ndarray
 ) -> np.ndarray:
@@ -36,7 +26,7 @@ def smooth(
     return forecast
 
 
-@_compiled
+@compiled
 def squared_error(forecast: np.ndarray, target: np.ndarray, floor: np.ndarray) -> float:
     """The sum over the targets that are not NaN, with each forecast raised to its floor."""
     total = 0.0

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import dask
 import xarray as xr
 from dask.utils import parse_bytes
 from threadpoolctl import threadpool_limits
@@ -16,6 +17,9 @@ from cyclogrid.study.settings import Settings
 
 CONNECT_SECONDS, FIRST_WORKER_SECONDS = 5, 10
 MAX_WORKERS = 512
+# Dask's default makes the C library return every freed array to the system, and fault the next one in anew.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 128 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}
+_WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
 @contextmanager
@@ -69,14 +73,16 @@ def _local_cluster(settings: Settings) -> Any:
         raise InputError(
             f"Cannot use {settings.memory_limit!r} as --memory-limit. Give at least 512MiB, such as 2GiB."
         )
-    return LocalCluster(
-        n_workers=settings.workers,
-        threads_per_worker=1,
-        memory_limit=limit,
-        host="127.0.0.1",
-        dashboard_address=None,
-        silence_logs=logging.CRITICAL,
-    )
+    environment = dask.config.get(_WORKER_ENVIRONMENT) | _ALLOCATOR
+    with dask.config.set({_WORKER_ENVIRONMENT: environment}):
+        return LocalCluster(
+            n_workers=settings.workers,
+            threads_per_worker=1,
+            memory_limit=limit,
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=logging.CRITICAL,
+        )
 
 
 def _connect(address: str) -> Any:

@@ -17,7 +17,10 @@ def group_count(setup: Setup) -> int:
 
 
 class Design:
-    """The terms at some target times of one station. Columns are sorted by group of phases."""
+    """The terms at some target times of one station. Columns are sorted by group of phases.
+
+    Products come last among the terms.
+    """
 
     def __init__(self, block: Block, row: int, terms: Sequence[str], wanted: np.ndarray) -> None:
         self.lags, self.terms = block.lags.tolist(), list(terms)
@@ -30,29 +33,18 @@ class Design:
         ]
         self.sources = station_sources(block, row, with_neighbours="within_40km" in self.terms)
 
-    def matrices(self) -> Iterator[np.ndarray]:
-        """For each horizon, a (term, target) matrix that is valid until the next one is drawn."""
-        place = {term: number for number, term in enumerate(self.terms)}
-        products = [
-            [place[name] for name in (term, *term.split(PRODUCT))] for term in place if PRODUCT in term
-        ]
-        plain = [(place[term], self.sources[term]) for term in place if PRODUCT not in term]
-        matrix = np.empty((len(place), self.targets.size), np.float32)
-        read_at: dict[int, int] = {}
+    def matrices(self, weight: np.ndarray) -> Iterator[np.ndarray]:
+        """For each horizon, a weighted (term, target) matrix that is valid until the next one is drawn."""
+        from cyclogrid.methods.regression.loops import fill_design
+
+        plain = [self.sources[term] for term in self.terms if PRODUCT not in term]
+        products = [term.split(PRODUCT) for term in self.terms[len(plain) :]]
+        factors = np.array([[self.terms.index(name) for name in pair] for pair in products], np.int64)
+        series = np.array([source.values for source in plain], np.float32)
+        matrix = np.empty((len(self.terms), self.targets.size), np.float32)
         for lag in self.lags:
-            stale = [
-                (number, source) for number, source in plain if read_at.get(number) != source.steps_back(lag)
-            ]
-            for back in {source.steps_back(lag) for _, source in stale}:
-                times = self.targets - back
-                before_start = np.flatnonzero(times < 0)
-                rows = [(number, source) for number, source in stale if source.steps_back(lag) == back]
-                for number, source in rows:
-                    source.values.take(times, out=matrix[number], mode="clip")
-                    matrix[number, before_start] = 0
-                    read_at[number] = back
-            for number, first, second in products:
-                np.multiply(matrix[first], matrix[second], out=matrix[number])
+            steps_back = np.array([source.steps_back(lag) for source in plain], np.int64)
+            fill_design(matrix, series, steps_back, factors, self.targets, weight.astype(np.float32))
             yield matrix
 
     def apply(self, by_group: np.ndarray, matrix: np.ndarray) -> np.ndarray:

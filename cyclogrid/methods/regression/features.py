@@ -10,14 +10,16 @@ import numpy as np
 from cyclogrid.durations import DAY, HOUR
 from cyclogrid.methods.block import Block
 from cyclogrid.methods.regression.neighbours import BEARINGS, KERNELS
-from cyclogrid.methods.regression.running import WINDOW, running_means, same_phase_means
 from cyclogrid.phase import delay
 
 PRODUCT = " * "
+# Running means forget all that is older, so a live forecast from this much history equals the backtest's.
+WINDOW = 30 * DAY
 _MEAN_HOURS = (2, 6, 24, 120, 720)
 _VARIABILITY_HOURS = {"30min": 0.5, "2h": 2, "24h": 24, "240h": 240}
+_NEIGHBOUR_MEANS = {2: KERNELS, 24: ("within_40km", *BEARINGS)}
 _HINGES = (0.3, 0.6, 0.85, 1.0)
-_FADE = 1e-4
+_FADE, _DAILY_FADE = 1e-4, 0.02
 # A power mean this high follows the clearest recent days, and so corrects the clear-sky model.
 _CEILING_POWER = 6
 
@@ -26,7 +28,7 @@ def _products(first: str, *others: str) -> list[str]:
     return [f"{first}{PRODUCT}{other}" for other in others]
 
 
-OWN_TERMS = (
+_OWN_SERIES = (
     *("constant", "present", "anomaly", "anomaly_1_step_ago", "anomaly_2_steps_ago", "last_change_size"),
     *(f"mean_{hours}h" for hours in _MEAN_HOURS),
     *(f"above_{level}" for level in _HINGES),
@@ -37,6 +39,8 @@ OWN_TERMS = (
     *("issue_mean", "issue_scale", "issue_yesterday", "issue_20_days", "issue_ceiling"),
     *("target_mean", "target_yesterday", "target_3_days", "target_20_days", "target_ceiling"),
     *("around_target_yesterday", "target_last_cycle", "target_scale", "annual_sine", "annual_cosine"),
+)
+_OWN_PRODUCTS = (
     *_products("anomaly", "last_change_size", "mean_2h", "mean_720h", "variability_2h", "variability_240h"),
     *_products("anomaly", "target_mean", "target_ceiling", "target_scale", "annual_sine", "annual_cosine"),
     *_products("variability_30min", "anomaly", "above_0.6", "above_1.0", "mean_2h", "mean_24h"),
@@ -44,12 +48,13 @@ OWN_TERMS = (
     *_products("variability_24h", "above_1.0"),
     *_products("mean_6h", "target_mean", "target_20_days"),
 )
+OWN_TERMS = (*_OWN_SERIES, *_OWN_PRODUCTS)
 NETWORK_TERMS = (
-    *OWN_TERMS,
+    *_OWN_SERIES,
     *KERNELS,
-    *(f"{kernel}_mean_2h" for kernel in KERNELS),
-    *(f"{kernel}_mean_24h" for kernel in ("within_40km", *BEARINGS)),
+    *(f"{name}_mean_{hours}h" for hours, kernels in _NEIGHBOUR_MEANS.items() for name in kernels),
     *("within_40km_20_days", "within_150km_20_days", "within_40km_variability"),
+    *_OWN_PRODUCTS,
     *_products("anomaly", "within_150km", "within_40km_variability"),
     *_products("within_150km", "target_20_days", "annual_cosine"),
     *_products("within_150km_mean_2h", "target_mean"),
@@ -170,10 +175,9 @@ class _Station:
         means, present = np.where(known, means, 0), known.any(axis=0).astype(np.float32)
         weight = present * (self.scale + 0.01)
         series = dict(zip(KERNELS, means, strict=True))
-        for hours in (2, 24):
-            smoothed = running_means(means, weight, hours * self.per_hour, self.window, _FADE)
+        for hours, kernels in _NEIGHBOUR_MEANS.items():
             series |= {
-                f"{kernel}_mean_{hours}h": mean for kernel, mean in zip(KERNELS, smoothed, strict=True)
+                f"{name}_mean_{hours}h": self._running(series[name], weight, hours) for name in kernels
             }
         for kernel in ("within_40km", "within_150km"):
             series[f"{kernel}_20_days"] = (
@@ -185,13 +189,23 @@ class _Station:
         return {name: Source(values) for name, values in series.items()}
 
     def _running(self, series: np.ndarray, weight: np.ndarray, hours: float) -> np.ndarray:
-        return running_means(series[np.newaxis], weight, hours * self.per_hour, self.window, _FADE)[0]
+        return _running_mean(series, weight, hours * self.per_hour, self.window, 1, _FADE)
 
     def _same_phase(self, series: np.ndarray, weight: np.ndarray, days: float) -> np.ndarray:
-        return same_phase_means(series[np.newaxis], weight, self.day, days, self.window)[0]
+        return _running_mean(series, weight, days, max(1, self.window // self.day), self.day, _DAILY_FADE)
 
     def _yesterday(self, series: np.ndarray) -> np.ndarray:
         return delay(series, [self.day], fill=0)[0]
+
+
+def _running_mean(
+    series: np.ndarray, weight: np.ndarray, scale: float, window: int, stride: int, floor: float
+) -> np.ndarray:
+    from cyclogrid.methods.regression.loops import running_mean
+
+    # One set of types, so that numba compiles once.
+    series, weight = np.ascontiguousarray(series, np.float32), np.ascontiguousarray(weight, np.float32)
+    return running_mean(series, weight, float(scale), int(window), int(stride), floor)
 
 
 def relative_scale(block: Block, row: int) -> np.ndarray:

@@ -16,8 +16,7 @@ from cyclogrid.methods.block import MAX_INDEX, Block, Setup, labelled
 from cyclogrid.methods.climate import fitted_rows
 from cyclogrid.methods.method import Method, Pooling
 from cyclogrid.methods.regression.design import Design, group_count
-from cyclogrid.methods.regression.features import relative_scale
-from cyclogrid.methods.regression.running import WINDOW
+from cyclogrid.methods.regression.features import WINDOW, relative_scale
 from cyclogrid.phase import ratio
 
 # Penalties, as hours of data that agree with the level above.
@@ -46,10 +45,9 @@ def pooled_sums(block: Block, terms: Sequence[str]) -> xr.Dataset:
     gram, moment, square = np.zeros((*shape, len(terms))), np.zeros(shape), 0.0
     for _, design, weight, target in _training_sets(block, terms):
         square += np.square(target).sum(dtype=np.float64)
-        for lead, matrix in enumerate(design.matrices()):
-            weighted = matrix * weight
+        for lead, matrix in enumerate(design.matrices(weight)):
             for number, columns in design.groups:
-                part = weighted[:, columns]
+                part = matrix[:, columns]
                 gram[lead, number] += part @ part.T
                 moment[lead, number] += part @ target[columns]
     if block.times[-1] - block.times[0] < MIN_SPAN_FOR_SEASONS:
@@ -95,10 +93,9 @@ def fit_stations(block: Block, pooled: xr.Dataset) -> xr.Dataset:
     adjustment = np.zeros((block.lags.size, len(block.values), len(terms)), np.float32)
     for row, design, weight, target in _training_sets(block, terms):
         grams, moments = [], []
-        for lead, matrix in enumerate(design.matrices()):
-            weighted = matrix * weight
-            grams.append(weighted @ weighted.T)
-            moments.append(weighted @ (target - design.apply(by_group[lead], weighted)))
+        for lead, matrix in enumerate(design.matrices(weight)):
+            grams.append(matrix @ matrix.T)
+            moments.append(matrix @ (target - design.apply(by_group[lead], matrix)))
         adjustment[:, row] = _ridge(np.array(grams), np.array(moments), STATION_PRIOR * penalty, penalty > 0)
     long_name = "the station's addition to the pooled coefficient"
     return xr.Dataset({"adjustment": labelled(("horizon", "station", str(dim)), adjustment, long_name)})
@@ -111,7 +108,7 @@ def predict(coefficients: xr.Dataset, block: Block) -> np.ndarray:
     for row in fitted_rows(block):
         design = Design(block, row, terms, block.scale_is_defined[row])
         by_group = (pooled.values + adjustment[:, row, np.newaxis]).astype(np.float32)
-        for lead, matrix in enumerate(design.matrices()):
+        for lead, matrix in enumerate(design.matrices(np.ones(design.targets.size))):
             scaled[lead, row, design.targets] += design.apply(by_group[lead], matrix)
     if block.has_reference:
         scaled.clip(0, MAX_INDEX, out=scaled)
