@@ -31,20 +31,20 @@ def backtest(data: RealData) -> Rows:
     from statsforecast import StatsForecast
     from statsforecast.models import Naive, SeasonalNaive
 
-    # statsforecast takes no gaps, so both sides get the series with its gaps set to zero.
-    network = data.southeast68[["ghi"]].fillna(0).reset_coords(drop=True).persist()
+    # statsforecast takes no gaps, so both sides get the series with its gaps set to zero, in memory.
+    network = data.southeast68[["ghi"]].fillna(0).reset_coords(drop=True).compute()
     table = network.ghi.to_series().rename_axis(["unique_id", "ds"]).rename("y").reset_index()
     windows = network.time.sel(time=TEST).size - 5
 
     def ours() -> xr.DataArray:
         model = cg.fit(network.sel(time=TRAIN), methods="persistence,cyclic_persistence", horizons="1h..6h")
-        return cg.forecast(model, network.sel(time=slice("2023-12-30", None))).compute()
+        return cg.forecast(model, network.sel(time=slice("2023-12-30", None)))
 
     def peer() -> pd.DataFrame:
         models = StatsForecast([Naive(), SeasonalNaive(24)], freq="h", n_jobs=-1)
         return models.cross_validation(df=table, h=6, n_windows=windows, step_size=1)
 
-    (forecast, seconds), (expected, peer_seconds) = _timed(ours), _timed(peer, repeats=1)
+    (forecast, seconds), (expected, peer_seconds) = _timed(ours), _timed(peer)
     labels = {"station": expected.unique_id, "time": expected.ds, "horizon": expected.ds - expected.cutoff}
     cells = {dim: xr.Variable("row", np.asarray(column)) for dim, column in labels.items()}
     gap = abs(forecast.sel(cells).values.T - expected[["Naive", "SeasonalNaive"]].to_numpy()).max()

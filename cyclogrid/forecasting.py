@@ -52,26 +52,29 @@ def _anomaly_block(inputs: xr.Dataset, climate: xr.Dataset, setup: Setup) -> xr.
     return xr.Dataset({"anomaly": (("station", "time"), anomaly.astype(np.float32, copy=False))})
 
 
-def predict(name: str, model: xr.Dataset, block: Block) -> np.ndarray:
+def predict(name: str, model: xr.Dataset, block: Block, out: np.ndarray | None = None) -> np.ndarray:
     """One method's forecasts on (horizon, station, time)."""
-    return _finished(METHODS[name].predict(coefficients_of(model, name), block), block)
+    return _finished(METHODS[name].predict(coefficients_of(model, name), block), block, out)
 
 
-def predict_quantiles(name: str, model: xr.Dataset, block: Block) -> np.ndarray:
+def predict_quantiles(
+    name: str, model: xr.Dataset, block: Block, out: np.ndarray | None = None
+) -> np.ndarray:
     """One method's quantiles on (horizon, quantile, station, time)."""
     coefficients, own = coefficients_of(model, name), METHODS[name].quantiles
     values = (
         own(coefficients, block) if own else error_quantiles(coefficients, predict(name, model, block), block)
     )
-    return _finished(values, block)
+    return _finished(values, block, out)
 
 
-def _finished(values: np.ndarray, block: Block) -> np.ndarray:
+def _finished(values: np.ndarray, block: Block, out: np.ndarray | None) -> np.ndarray:
     """Clipped at zero if the quantity cannot be negative, and NaN for a station that was not fitted."""
-    floor = np.where(
-        block.climate["status"].values == FITTED, 0 if block.setup.non_negative else -np.inf, np.nan
-    )
-    return np.maximum(values, floor[:, np.newaxis], dtype=block.values.dtype)
+    # NumPy compares with a row much faster than with one number.
+    floor = np.full(block.times.size, 0 if block.setup.non_negative else -np.inf, block.values.dtype)
+    finished = np.maximum(values, floor, out=out, dtype=floor.dtype)
+    finished[..., block.climate["status"].values != FITTED, :] = np.nan
+    return finished
 
 
 def prepare(model: xr.Dataset, network: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
@@ -103,7 +106,7 @@ def forecast_quantiles(model: xr.Dataset, network: xr.Dataset) -> xr.DataArray:
     return by_method(xr.concat(parts, "method", coords="minimal", compat="override", join="exact"))
 
 
-Predictor = Callable[[str, xr.Dataset, Block], np.ndarray]
+Predictor = Callable[[str, xr.Dataset, Block, np.ndarray], np.ndarray]
 
 
 def _forecast_with(
@@ -136,4 +139,8 @@ def _forecast_block(
     setup: Setup,
 ) -> xr.Dataset:
     block = Block(inputs, model, setup)
-    return xr.Dataset({"forecast": (dims, np.stack([predictor(name, model, block) for name in methods]))})
+    levels = [len(setup.quantiles)] * ("quantile" in dims)
+    forecasts = np.empty((len(methods), block.lags.size, *levels, *block.values.shape), block.values.dtype)
+    for name, out in zip(methods, forecasts, strict=True):
+        predictor(name, model, block, out)
+    return xr.Dataset({"forecast": (dims, forecasts)})

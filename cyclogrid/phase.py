@@ -68,7 +68,8 @@ class Cycle:
 
 def interval_starts(times: pd.DatetimeIndex, step: pd.Timedelta, zone: str) -> pd.DatetimeIndex:
     """What the zone's clock shows as each interval starts; an interval never straddles a clock change."""
-    return (times - step).tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    starts = times - step
+    return starts if zone == "UTC" else starts.tz_localize("UTC").tz_convert(zone).tz_localize(None)
 
 
 def phase_statistics(

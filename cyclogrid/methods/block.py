@@ -187,7 +187,7 @@ def station_mean(series: np.ndarray) -> np.ndarray:
 
 
 def time_sum(series: np.ndarray) -> np.ndarray:
-    return series.sum(axis=-1, dtype=np.float64)
+    return np.einsum("...t->...", series, dtype=np.float64)
 
 
 def per_station(coefficient: np.ndarray | xr.DataArray, like: np.ndarray) -> np.ndarray:
