@@ -46,7 +46,9 @@ _OWN_PRODUCTS = (
     *_products("variability_30min", "anomaly", "above_0.6", "above_1.0", "mean_2h", "mean_24h"),
     *_products("mean_2h", "present"),
     *_products("variability_24h", "above_1.0"),
-    *_products("mean_6h", "target_mean", "target_20_days"),
+    *_products("mean_6h", "anomaly", "target_mean", "target_20_days"),
+    *_products("target_scale", "above_1.0", "issue_ceiling", "target_ceiling"),
+    *_products("issue_scale", "mean_2h_dip"),
 )
 OWN_TERMS = (*_OWN_SERIES, *_OWN_PRODUCTS)
 NETWORK_TERMS = (
@@ -56,7 +58,12 @@ NETWORK_TERMS = (
     *("within_40km_20_days", "within_150km_20_days", "within_40km_variability"),
     *_OWN_PRODUCTS,
     *_products("anomaly", "within_150km", "within_40km_variability"),
-    *_products("within_150km", "target_20_days", "annual_cosine"),
+    *_products("within_150km", "above_0.6", "target_20_days", "annual_cosine"),
+    *_products("within_40km", "within_40km_variability"),
+    *_products("within_400km_mean_2h", "issue_ceiling"),
+    # Every direction gets the same terms, so that no prevailing wind is built in.
+    *_products("target_ceiling", *(f"{bearing}_mean_2h" for bearing in BEARINGS)),
+    *_products("target_scale", *(f"{bearing}_mean_2h" for bearing in BEARINGS)),
     *_products("within_150km_mean_2h", "target_mean"),
 )
 
