@@ -16,9 +16,9 @@ import cyclogrid as cg
 
 ROOT = Path(__file__).parents[1]
 STAGES = [
-    *("errors", "versions", "results", "durations", "periods", "network", "blocks", "solar", "fetch"),
+    *("errors", "versions", "results", "durations", "periods", "network", "blocks", "solar"),
     *("reading", "simulate", "quality", "phase", "methods", "model", "forecasting", "fitting", "live"),
-    *("verify", "kriging", "export", "plot", "report", "study", "cli", "__main__"),
+    *("verify", "kriging", "export", "fetch", "plot", "report", "study", "cli", "__main__"),
 ]
 
 

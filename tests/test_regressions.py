@@ -64,8 +64,8 @@ def test_the_80_percent_interval_covers_about_that_share(make_network):
 def test_one_station_with_a_short_record_does_not_fit_its_noise(make_network):
     errors = []
     for seed in range(5):
-        network = make_network(stations=1, days=90, seed=seed)
-        model = cg.fit(network.isel(time=slice(24 * 30)), methods=METHODS[:2], horizons="6h")
+        network = make_network(stations=1, days=120, seed=seed)
+        model = cg.fit(network.isel(time=slice(24 * 60)), methods="ch_peen,cyclic_regression", horizons="6h")
         errors.append(mean_error(model, network))
-    cliper, regression = np.mean(errors, axis=0)
-    assert regression < 1.05 * cliper
+    phase_mean, regression = np.mean(errors, axis=0)
+    assert regression < phase_mean

@@ -10,8 +10,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import cyclogrid as cg
-from cyclogrid import synthetic
 from cyclogrid.plot.style import method_colour
+from cyclogrid.study import synthetic
 from cyclogrid.study.synthetic import run_synthetic
 
 SETTINGS = {"length": 600, "seed": 4, "methods": "persistence,simplified_blend,ar"}

@@ -59,7 +59,7 @@ def draw_curves(ax: Axes, x: np.ndarray, values: np.ndarray, methods: Sequence[s
         marker = "o" if name in METHODS else "D"
         # Where curves coincide, the earlier method stays on top.
         (curve,) = ax.plot(x, row, color=method_colour(name), linewidth=1.5, zorder=2 + 0.4 / (1 + rank))
-        curve.set(linestyle=_dashes(name), marker=marker, markersize=size, label=plain(name))
+        curve.set(linestyle=dashes(name), marker=marker, markersize=size, label=plain(name))
         ends.append((row[present[-1]], name))
     ax.set_ylim(low, high)
     ax.grid(axis="y", color="#e6e6e6", linewidth=0.7)
@@ -80,7 +80,7 @@ def draw_curves(ax: Axes, x: np.ndarray, values: np.ndarray, methods: Sequence[s
             transform=ax.transAxes,
             clip_on=False,
             color=method_colour(name),
-            linestyle=_dashes(name),
+            linestyle=dashes(name),
             linewidth=1.3,
         )
         text = plain(shortened(name)) + ("" if low <= last <= high else beyond)
@@ -88,7 +88,7 @@ def draw_curves(ax: Axes, x: np.ndarray, values: np.ndarray, methods: Sequence[s
         ax.text(1.085, place, text, transform=ax.transAxes, va="center", fontsize=size, color=INK)
 
 
-def _dashes(name: str) -> str | tuple[int, tuple[float, ...]]:
+def dashes(name: str) -> str | tuple[int, tuple[float, ...]]:
     """Neighbours in the method table have like colours, so they get unlike dashes."""
     rank = list(METHODS).index(name) if name in METHODS else zlib.crc32(name.encode())
     return _DASHES[rank % len(_DASHES)]

@@ -1,7 +1,7 @@
 """Choosing from labelled results the part that a figure shows."""
 
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -66,7 +66,8 @@ def at_horizons(array: xr.DataArray, horizons: Duration | Iterable[Duration] | N
         horizons = horizons.split(",")
     elif not isinstance(horizons, Iterable):
         horizons = [horizons]
-    return [one(array, "horizon", horizon) for horizon in getattr(horizons, "values", horizons)]
+    labels = horizons.values if isinstance(horizons, xr.DataArray) else horizons
+    return [one(array, "horizon", horizon) for horizon in cast(Iterable[Duration], labels)]
 
 
 def used_only(data: Data) -> Data:

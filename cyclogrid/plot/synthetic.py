@@ -15,7 +15,7 @@ from scipy.ndimage import uniform_filter1d
 from cyclogrid.durations import Duration
 from cyclogrid.errors import InputError
 from cyclogrid.network import variable_name
-from cyclogrid.plot.curves import _dashes, worse_direction
+from cyclogrid.plot.curves import dashes, worse_direction
 from cyclogrid.plot.labels import horizon_text, quantity_label, score_axis, shortened, unit_text, with_unit
 from cyclogrid.plot.panels import INK, panels
 from cyclogrid.plot.selection import at_horizons, one, used_only, variable, with_dims
@@ -222,7 +222,7 @@ def _choose_scale(ax: Axes, direction: str, values: np.ndarray) -> None:
 def _line_style(name: str) -> dict[str, Any]:
     return {
         "color": method_colour(name),
-        "linestyle": _dashes(name),
+        "linestyle": dashes(name),
         "linewidth": 1.4,
         "label": plain(shortened(name)),
     }
