@@ -84,4 +84,4 @@ def _row(run: Run, limit: float | None) -> tuple[str, ...]:
     return run.label, f"{run.samples / 1e6:.1f}", f"{run.seconds:.0f}", f"{ratio:.1f}", target, *memory
 
 
-CASES = (stations, years, minutes, national)
+CASES = (stations, national, years, minutes)

@@ -121,6 +121,21 @@ def test_workers_that_cannot_see_the_input_say_so(command, make_network, cluster
         assert "cannot see" in command(f"run {only_here} --out results {cluster.option}", status=2).err
 
 
+def test_workers_that_pause_for_lack_of_memory_give_a_message_and_no_hang(
+    command, cluster, tmp_path, monkeypatch
+):
+    def pause_at(share, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = share
+
+    monkeypatch.setattr("cyclogrid.study.cluster.STALL_SECONDS", 1)
+    cluster.client.run(pause_at, 1e-6)
+    try:
+        result = command(f"demo --sites 6 --days 20 {cluster.option} --out {{}}", tmp_path, status=2)
+    finally:
+        cluster.client.run(pause_at, 0.8)
+    assert "paused for lack of memory" in result.err
+
+
 def test_a_real_cluster_gives_the_results_of_threads(study, threaded, cluster):
     assert_same(study(cluster.option), threaded)
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask
@@ -15,10 +15,12 @@ from cyclogrid.blocks import active_client
 from cyclogrid.errors import InputError
 from cyclogrid.study.settings import Settings
 
-CONNECT_SECONDS, FIRST_WORKER_SECONDS = 5, 10
+CONNECT_SECONDS, FIRST_WORKER_SECONDS, STALL_SECONDS = 5, 10, 30
 MAX_WORKERS = 512
+_MORE_MEMORY = "Give each worker more (--memory-limit), or ask for fewer horizons or methods."
 # Dask's default makes the C library return every freed array to the system, and fault the next one in anew.
-_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 128 * 2**20, "MALLOC_MMAP_THRESHOLD_": 32 * 2**20}
+# Whole blocks must still go back: kept on the heap, they fragment it until the worker seems full.
+_ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 16 * 2**20, "MALLOC_MMAP_THRESHOLD_": 2**20}
 _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 
 
@@ -42,22 +44,40 @@ def dask_scheduler(settings: Settings) -> Iterator[None]:
             yield
         except KilledWorker as error:
             raise InputError(
-                "Several workers died on the same block of stations, most likely for lack of memory. Give "
-                "each worker more (--memory-limit), or ask for fewer horizons or methods."
+                f"Several workers died on the same block, most likely for lack of memory. {_MORE_MEMORY}"
             ) from error
 
 
 def persisted(data: xr.Dataset) -> xr.Dataset:
     """Computed and kept where the work runs, still in blocks."""
     data = data.persist()
-    if active_client() is not None:
-        from distributed import futures_of, wait
+    if (client := active_client()) is not None:
+        from distributed import futures_of
 
-        wait(futures := futures_of(data))
-        for future in futures:
-            if future.status == "error":
-                future.result()
+        _wait(client, futures_of(data))
     return data
+
+
+def _wait(client: Any, futures: list[Any]) -> None:
+    """Raise the first failure. Dask would wait for ever if every worker paused for lack of memory."""
+    from distributed import wait
+
+    was_stalled = False
+    while True:
+        with suppress(TimeoutError):
+            wait(futures, timeout=STALL_SECONDS)
+            break
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        is_stalled = bool(workers) and all(
+            worker["status"] == "paused" and not worker["metrics"]["task_counts"].get("executing")
+            for worker in workers
+        )
+        if is_stalled and was_stalled:
+            raise InputError(f"Every worker has paused for lack of memory. {_MORE_MEMORY}")
+        was_stalled = is_stalled
+    for future in futures:
+        if future.status == "error":
+            future.result()
 
 
 def _local_cluster(settings: Settings) -> Any:
@@ -81,6 +101,8 @@ def _local_cluster(settings: Settings) -> Any:
             memory_limit=limit,
             host="127.0.0.1",
             dashboard_address=None,
+            # Else the scheduler takes port 8787, and a second run warns that it is in use.
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             silence_logs=logging.CRITICAL,
         )
 
