@@ -43,7 +43,7 @@ def years(data: RealData) -> Rows:
 
 
 def minutes(data: RealData) -> Rows:
-    yield _row(_run(step="1min"), 30)
+    yield _row(_run(days=365, step="1min"), 10)
 
 
 def national(data: RealData) -> Rows:
@@ -60,7 +60,7 @@ def _run(stations: int = 68, days: int = 1096, step: str = "30min") -> Run:
         measured = _watched([COMMAND, "run", str(store), "--out", str(out), *OPTIONS], Path(folder, "log"))
         assert cg.load(out / "scores.nc").rmse.notnull().all()
         assert cg.load(out / "maps.nc").mean_ghi.notnull().any()
-    return Run(f"{stations:,} stations, {days / 365.25:.0f} years, {step}", network.ghi.size, *measured)
+    return Run(f"{stations:,} stations, {days:,} days, {step}", network.ghi.size, *measured)
 
 
 def _watched(command: list[str], log: Path) -> tuple[float, int, int]:
