@@ -100,6 +100,11 @@ def test_too_few_stations_give_scores_and_the_reason_for_no_map(command, network
     assert not (tmp_path / "results/maps.nc").exists()
 
 
+def test_irradiance_without_positions_is_scored_with_a_warning(command, folder):
+    assert "has no clear sky" in command("run {} --out results " + QUICK, folder / "ghi.csv").err
+    assert table("results/scores.csv").rmse.count() == 2 * 2 * 7
+
+
 def test_a_saved_model_forecasts_from_files_as_the_backtest_does(command, folder, network):
     reading = folder / "ghi.csv", folder / "sites.csv"
     command("fit {} --stations {} --train 2023-03 --methods cliper --horizons 1h,3h --out model.nc", *reading)

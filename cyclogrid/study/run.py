@@ -17,7 +17,7 @@ from cyclogrid.errors import InputError, InputWarning, unknown_name
 from cyclogrid.export import save
 from cyclogrid.methods import METHODS, resolve_methods
 from cyclogrid.model import unfitted_reasons
-from cyclogrid.network import scorable, time_step, variable_name
+from cyclogrid.network import is_irradiance, scorable, time_step, variable_name
 from cyclogrid.periods import format_span, split_periods
 from cyclogrid.quality import station_verdicts
 from cyclogrid.reading import read_forecasts
@@ -26,6 +26,11 @@ from cyclogrid.study.cluster import dask_scheduler, persisted
 from cyclogrid.study.mapping import check_map_settings, study_maps
 from cyclogrid.study.settings import Settings, as_toml, load_settings
 from cyclogrid.verify.backtesting import backtest, forecasts_over
+
+_NO_CLEAR_SKY = (
+    "The irradiance has no clear sky, so cliper works on the raw series and skill over it is inflated. "
+    "Give the stations' positions with --stations, or name another quantity with --variable."
+)
 
 
 def run_study(config: str | os.PathLike[str] | None = None, **options: Any) -> xr.Dataset:
@@ -47,6 +52,8 @@ def run(settings: Settings, watcher: steps.Watcher) -> xr.Dataset:
         settings = _with_methods(settings, own, time_step(network))
         model = steps.plan(network, training, settings)
         check_map_settings(network, settings)
+        if is_irradiance(network) and "clear_sky" not in network:
+            warnings.warn(_NO_CLEAR_SKY, InputWarning, stacklevel=2)
         settings = dataclasses.replace(
             settings,
             train=format_span(training),
