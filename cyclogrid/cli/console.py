@@ -19,6 +19,7 @@ from cyclogrid.blocks import active_client
 from cyclogrid.cli.messages import printable
 from cyclogrid.durations import format_duration
 from cyclogrid.study.steps import Watcher
+from cyclogrid.verify.usable import has_relative_errors, stations_used
 
 _HORIZONS_SHOWN, _STATIONS_NAMED = 3, 8
 
@@ -75,16 +76,13 @@ class _TaskCount(Callback):
 
 def show_ranking(scores: xr.Dataset, over: str = "stations") -> None:
     """Mean nRMSE at a few horizons, best skill first; then the stations that were left out."""
-    used = scores["used"].values if "used" in scores.coords else np.ones(scores.sizes["station"], bool)
+    used = stations_used(scores)
     simulated = "simulated " * (scores.attrs.get("simulated") == "true")
     say()
     if used.any():
         say(f"Mean nRMSE over {used.sum()} {simulated}{over}, and skill over {scores.attrs['reference']}:")
-        kept = scores[["rmse", "nrmse", "skill", "availability"]].isel(station=used)
-        # A series with a mean below zero has no nRMSE, and the mean of the others would mislead.
-        has_nrmse = (kept["nrmse"].count("station") == kept["rmse"].count("station")).all()
-        means = kept.mean("station")
-        Console().print(_ranking(means.assign(nrmse=means["nrmse"].where(has_nrmse))))
+        means = scores[["nrmse", "skill", "availability"]].isel(station=used).mean("station")
+        Console().print(_ranking(means.assign(nrmse=means["nrmse"].where(has_relative_errors(scores)))))
     left_out = np.flatnonzero(~used)
     if left_out.size:
         say(f"Left out of means and maps ({left_out.size} of {used.size}, see stations.csv):")

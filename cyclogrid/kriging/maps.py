@@ -12,11 +12,11 @@ from cyclogrid.errors import InputError
 from cyclogrid.kriging.grid import check_bounds, enclosing_bounds, grid_axes
 from cyclogrid.kriging.layers import empty_maps, layers
 from cyclogrid.kriging.regions import label_regions
-from cyclogrid.kriging.sphere import KM_PER_DEGREE, diameter_km, merge_places, spacing_km, unit_vectors
 from cyclogrid.kriging.surfaces import MIN_SITES, Layout, krige_surfaces
 from cyclogrid.kriging.variograms import candidates
 from cyclogrid.network import has_positions
 from cyclogrid.results import by_method
+from cyclogrid.sphere import KM_PER_DEGREE, diameter_km, merge_places, spacing_km, unit_vectors
 
 _CARRIED_ATTRS = ("source", "simulated", "reference")
 

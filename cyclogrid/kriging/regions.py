@@ -8,7 +8,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from cyclogrid.errors import InputError
-from cyclogrid.kriging.sphere import arc_km
+from cyclogrid.sphere import arc_km
 
 MAX_REGIONS = 50
 MIN_REGION_SITES = 15

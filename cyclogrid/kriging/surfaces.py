@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from cyclogrid.kriging.choice import MAX_JUDGES, Choice, choose, judging_sites
 from cyclogrid.kriging.regions import region_shares, region_votes
-from cyclogrid.kriging.sphere import arc_km
 from cyclogrid.kriging.variograms import Variogram
 from cyclogrid.kriging.weights import kriging_weights
+from cyclogrid.sphere import arc_km
 
 MIN_SITES = 5
 _TILE_CELLS = 1024

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from cyclogrid.kriging.sphere import arc_km, distances_km
 from cyclogrid.kriging.variograms import Variogram, correlations
+from cyclogrid.sphere import arc_km, distances_km
 
 MAX_SITES_AT_ONCE = 300
 NEIGHBOURS = 24

@@ -8,6 +8,7 @@ from cyclogrid.durations import DAY, HOUR
 from cyclogrid.quality.flags import PHYSICAL_LIMIT, RARE_LIMIT
 from cyclogrid.quality.series import HIGH_SUN_CLEAR_SKY, LONG_STEP, Series
 from cyclogrid.quality.thresholds import Thresholds
+from cyclogrid.sphere import EARTH_RADIUS_KM, unit_vectors
 
 WINDOW_DAYS = 10
 
@@ -18,7 +19,6 @@ _CLOUDLESS_SPREAD, _CLOUDLESS_DAYS = 0.1, 2
 _SUNNY_LEVEL = 0.9
 _LEAST_NEIGHBOURS = 2
 _LEAST_WINDOWS = 3
-_EARTH_KILOMETRES = 6371.0
 
 
 class Stretch(NamedTuple):
@@ -87,9 +87,8 @@ def neighbour_levels(
     placed = np.flatnonzero(np.isfinite(latitude + longitude) & np.isfinite(levels).any(axis=1))
     if placed.size <= _LEAST_NEIGHBOURS:
         return around
-    north, east = np.radians(latitude[placed]), np.radians(longitude[placed])
-    points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
-    reach = thresholds.neighbour_kilometres / _EARTH_KILOMETRES
+    points = unit_vectors(latitude[placed], longitude[placed])
+    reach = thresholds.neighbour_kilometres / EARTH_RADIUS_KM
     _, nearest = KDTree(points).query(points, thresholds.neighbours + 1, distance_upper_bound=reach)
     least = min(_LEAST_NEIGHBOURS, thresholds.neighbours)
     for station, found in zip(placed, nearest, strict=True):

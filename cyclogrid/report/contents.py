@@ -52,17 +52,3 @@ def station_numbers(scores: xr.Dataset, name: str) -> np.ndarray:
     if name not in scores.coords:
         return np.full(scores.sizes["station"], np.nan)
     return scores[name].values.astype(float)
-
-
-def stations_used(scores: xr.Dataset) -> np.ndarray:
-    return (
-        scores["used"].values.astype(bool)
-        if "used" in scores.coords
-        else np.ones(scores.sizes["station"], bool)
-    )
-
-
-def has_relative_errors(scores: xr.Dataset) -> bool:
-    """Whether every station in use has an nRMSE, which is undefined where the mean is not positive."""
-    used = scores.isel(station=stations_used(scores))
-    return bool((used["nrmse"].notnull() == used["rmse"].notnull()).all())

@@ -8,9 +8,10 @@ import xarray as xr
 from cyclogrid.plot.labels import horizon_text, score_axis
 from cyclogrid.plot.selection import spread_horizons, variable
 from cyclogrid.report.atlas import atlas_data
-from cyclogrid.report.contents import station_numbers, station_texts, stations_used
+from cyclogrid.report.contents import station_numbers, station_texts
 from cyclogrid.report.page import packed
 from cyclogrid.report.tables import decimals
+from cyclogrid.verify.usable import stations_used
 
 STATION_SCORES = ("skill", "nrmse", "nmae", "rmse", "mbe")
 _MAX_STATION_VALUES = 150_000

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from cyclogrid import plot
 from cyclogrid.plot.panels import panels
 from cyclogrid.plot.selection import network_mean, used_only
-from cyclogrid.report.contents import Contents, has_relative_errors
+from cyclogrid.report.contents import Contents
 from cyclogrid.report.page import Picture, embed_figure
+from cyclogrid.verify.usable import has_relative_errors
 
 LEADING_METHODS = 4
 MAX_DRAWN_METHODS = 30

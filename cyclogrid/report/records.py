@@ -9,8 +9,9 @@ from PIL import Image
 
 from cyclogrid.network import variable_name
 from cyclogrid.plot.flags import DayPicture, day_picture, palette
-from cyclogrid.report.contents import station_numbers, station_texts, stations_used
+from cyclogrid.report.contents import station_numbers, station_texts
 from cyclogrid.report.page import Picture, embed_image
+from cyclogrid.verify.usable import stations_used
 
 MAX_FAULTY = 30
 MAX_PICTURES = 100

@@ -9,12 +9,13 @@ from cyclogrid.network import QUANTITIES
 from cyclogrid.plot.labels import SCORE_NAMES, horizon_text, unit_text
 from cyclogrid.plot.selection import spread_horizons
 from cyclogrid.report import tables
-from cyclogrid.report.contents import Contents, has_relative_errors, stations_used, user_methods
+from cyclogrid.report.contents import Contents, user_methods
 from cyclogrid.report.explorer import explorer_data
 from cyclogrid.report.page import render
 from cyclogrid.report.pictures import MAX_DRAWN_METHODS, typical_horizon, write_figures
 from cyclogrid.report.ranking import LEVEL, leaders, ranked, reigns, weigh_evidence
 from cyclogrid.report.records import station_records
+from cyclogrid.verify.usable import has_relative_errors, stations_used
 
 MAX_TABULATED_HORIZONS = 24
 MAX_OPEN_RECORDS = 8

@@ -10,9 +10,9 @@ from cyclogrid.plot.curves import worse_direction
 from cyclogrid.plot.labels import horizon_text, score_axis
 from cyclogrid.plot.scores import group_names, scored_groups
 from cyclogrid.plot.selection import network_mean, variable
-from cyclogrid.report.contents import has_relative_errors
 from cyclogrid.report.page import MISSING, number
 from cyclogrid.verify.point import GROUPINGS
+from cyclogrid.verify.usable import has_relative_errors
 
 POINT_SCORES = ("skill", "nrmse", "nmae", "rmse", "mae", "mbe", "correlation")
 QUANTILE_SCORES = ("crps", "coverage_80", "width_80")

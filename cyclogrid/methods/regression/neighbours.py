@@ -10,13 +10,13 @@ from dask.highlevelgraph import HighLevelGraph
 
 from cyclogrid.blocks import block_slices
 from cyclogrid.network import has_positions
+from cyclogrid.sphere import arc_km, unit_vectors
 
 NEIGHBOURS = 32
 RADII_KM = {"within_40km": 40.0, "within_150km": 150.0, "within_400km": 400.0}
 BEARINGS = {"north": 0.0, "east": 90.0, "south": 180.0, "west": 270.0}
 KERNELS = (*RADII_KM, *BEARINGS)
 
-_EARTH_RADIUS_KM = 6371.0
 # Directional weights rise over the first distance and fall over the second.
 _SECTOR_KM = (60.0, 250.0)
 # As neighbours drop out, their mean fades to a share of the station's own anomaly, the best guess of it.
@@ -44,10 +44,10 @@ def _neighbourhoods(places: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     weights[..., 0] = _OWN_WEIGHT
     if len(placed) < 2:
         return nearest, weights
-    north, east = np.radians(places.latitude.values[placed]), np.radians(places.longitude.values[placed])
-    points = np.column_stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
+    latitude, longitude = places.latitude.values[placed], places.longitude.values[placed]
+    points = unit_vectors(latitude, longitude)
     chord, found = KDTree(points).query(points, count)
-    distance = 2 * _EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / 2, 1))
+    distance, north, east = arc_km(chord), np.radians(latitude), np.radians(longitude)
     turn, here = east[found] - east[:, np.newaxis], north[:, np.newaxis]
     bearing = np.arctan2(np.sin(turn), np.cos(here) * np.tan(north[found]) - np.sin(here) * np.cos(turn))
     ring = -np.expm1(-distance / _SECTOR_KM[0]) * np.exp(-distance / _SECTOR_KM[1])

@@ -1,7 +1,11 @@
 """Places as unit vectors, which know no date line, and the distances between them."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from scipy.spatial import KDTree
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 EARTH_RADIUS_KM = 6371.0
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
@@ -24,7 +28,7 @@ def distances_km(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return arc_km(np.sqrt(squares))
 
 
-def spacing_km(sites: KDTree) -> float:
+def spacing_km(sites: "KDTree") -> float:
     """The distance within which most sites have three others; close pairs do not shrink it."""
     chords, _ = sites.query(sites.data, k=[min(4, sites.n)])
     return float(np.quantile(arc_km(chords), 0.75))
