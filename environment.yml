@@ -4,22 +4,25 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - aiohttp>=3.10
   - basemap-data>=2.0
   - cartopy>=0.24
   - cftime>=1.6.4
+  - cloudpickle>=3.0
   - dask>=2025.5.1
   - distributed>=2025.5.1
   - flox>=0.10
+  - fsspec>=2025.5
   - h5py>=3.11
+  - holidays>=0.70
   - jinja2>=3.1
-  - lazy-loader>=0.4
   - matplotlib>=3.10
   - netcdf4>=1.7.3
   - numba>=0.61
   - numpy>=2.1.3
   - pandas>=2.2
   - pillow>=10
-  - pooch>=1.8
+  - psutil>=6.0
   - pvlib>=0.13.1
   - pyarrow>=18
   - pykrige>=1.7.2

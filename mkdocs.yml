@@ -46,11 +46,16 @@ nav:
   - Start:
       - Overview: index.md
       - Tutorial: tutorial.md
+      - Explorer: explorer.md
       - Gallery: gallery.md
   - How to:
       - how-to/judge.md
+      - how-to/own-model.md
+      - how-to/foundation-model.md
       - how-to/sensors.md
       - how-to/plant.md
+      - how-to/load.md
+      - how-to/fleet.md
       - how-to/no-sensor.md
       - how-to/live.md
       - how-to/cluster.md
@@ -72,6 +77,7 @@ nav:
           - weather.md
           - plants.md
           - scores.md
+          - totals.md
           - maps.md
           - anywhere.md
           - figures.md

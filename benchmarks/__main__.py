@@ -9,12 +9,36 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks import accuracy, anywhere, growth, learning, scale, speed
+from benchmarks import (
+    accuracy,
+    adaptive,
+    anywhere,
+    cluster,
+    fleet,
+    foundation,
+    growth,
+    learning,
+    load,
+    scale,
+    speed,
+)
 from benchmarks.data import RealData
 
 GROUPS = {
     group.__name__.removeprefix("benchmarks."): group
-    for group in (accuracy, anywhere, speed, learning, scale, growth)
+    for group in (
+        accuracy,
+        adaptive,
+        load,
+        fleet,
+        anywhere,
+        foundation,
+        speed,
+        learning,
+        scale,
+        cluster,
+        growth,
+    )
 }
 LIBRARIES = ("numpy", "pandas", "xarray", "dask", "pvlib", "pykrige")
 

@@ -115,7 +115,7 @@ def wind(data: RealData) -> Rows:
     return _against_the_paper("INMET wind", data.wind.sel(time=TRAIN), data.wind, "1D")
 
 
-def load(data: RealData) -> Rows:
+def aep(data: RealData) -> Rows:
     last_year = data.load.indexes["time"][-1] - pd.DateOffset(years=1)
     return _against_the_paper("AEP load", data.load.sel(time=slice(last_year)), data.load, "7D")
 
@@ -141,4 +141,4 @@ def _judged(target: str, met: bool) -> str:
     return f"{target}: {'met' if met else 'missed'}"
 
 
-CASES = (irradiance, quantiles, covariates, learned_sky, gefcom, pvod, surfrad, wind, load)
+CASES = (irradiance, quantiles, covariates, learned_sky, gefcom, pvod, surfrad, wind, aep)

@@ -9,8 +9,8 @@ import xarray as xr
 
 import cyclogrid as cg
 from benchmarks.data import RealData
+from cyclogrid.core.durations import split_periods
 from cyclogrid.core.network import accepted, scorable
-from cyclogrid.core.periods import split_periods
 from cyclogrid.core.sphere import distances_km
 from cyclogrid.spatial.field import from_index, to_index
 from cyclogrid.spatial.places import places_of

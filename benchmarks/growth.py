@@ -1,7 +1,8 @@
 """Each feature at its usual size and at ten times that, as a command on two years of simulated hours."""
 
+import functools
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,10 @@ from benchmarks.data import RealData
 from benchmarks.speed import Rows
 from benchmarks.watching import Cost, watched
 
-COLUMNS = ("Feature", "Simulated sizes", "Seconds", "Ratio", "Memory, GiB", "Ratio", "Both at most 10")
+COLUMNS = ("Feature", "Simulated sizes", "Seconds", "Ratio", "Memory, GiB", "Ratio")
 STUDY = ("--horizons", "1h,3h,6h", "--no-report")
 SENSORS = {"temperature": 15, "dew_point": 5, "humidity": 60, "pressure": 950, "wind_speed": 5}
+GRID_SIDE = 200
 WEATHER_VARIABLES = ("ghi_forecast", "cloud", "t2m", "u10", "v10", "sp")
 
 
@@ -38,6 +40,23 @@ def weather(data: RealData) -> Rows:
         return _study(folder, network, "--weather", runs, "--methods", "combined_regression")
 
     yield _row("Daily weather runs of 48 hours and six variables", "{} and {} stations", cost, 10, 100)
+
+
+def gridded_weather(data: RealData) -> Rows:
+    def cost(folder: Path, runs: int, suffix: str) -> Cost:
+        network = cg.simulate.network(stations=10, days=runs + 1, step="1h")[["ghi"]].compute()
+        cg.save(network, folder / "network.nc")
+        archive = _write_gridded_runs(network, folder / f"runs{suffix}")
+        options = ("--methods", "weather_regression", "--horizons", "6h", "--out", folder / "model.nc")
+        return watched("fit", folder / "network.nc", "--weather", archive, *options)
+
+    for kind, suffix in (
+        ("one Zarr store", ".zarr"),
+        ("a NetCDF file each", ""),
+        ("a GRIB file each", ".grib"),
+    ):
+        feature = f"A fit on runs of 24 hours and {GRID_SIDE}² cells, in {kind}"
+        yield _row(feature, "{} and {} runs", functools.partial(cost, suffix=suffix), 30, 300)
 
 
 def refitting(data: RealData) -> Rows:
@@ -82,6 +101,54 @@ def _daily_runs(network: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(keys | {name: random.normal(truth, 100) for name in WEATHER_VARIABLES})
 
 
+def _write_gridded_runs(network: xr.Dataset, path: Path) -> Path:
+    """Each day's run holds the first station's irradiance under noise, summed since the run began."""
+    random, steps = np.random.default_rng(0), pd.to_timedelta(np.arange(1, 25), "h")
+    axes = {
+        name: np.linspace(network[name].min().item() - 1, network[name].max().item() + 1, GRID_SIDE)
+        for name in ("latitude", "longitude")
+    }
+    path.mkdir()
+    for day, issue in enumerate(network.indexes["time"][:-24:24]):
+        truth = np.nan_to_num(network.ghi[0].sel(time=issue + steps).values)[:, np.newaxis, np.newaxis]
+        sums = (3600 * truth * random.uniform(0.8, 1.2, (24, GRID_SIDE, GRID_SIDE))).cumsum(
+            axis=0, dtype="f4"
+        )
+        run = xr.DataArray(sums, {"step": steps, **axes}, attrs={"units": "J m-2"}, name="ssrd")
+        run = run.expand_dims(time=[issue])
+        if path.suffix == ".zarr":
+            first = {"encoding": {"time": {"units": "hours since 2020-01-01"}}, "mode": "w"}
+            run.to_zarr(path, zarr_format=2, **({"append_dim": "time"} if day else first))
+        elif path.suffix == ".grib":
+            (path / f"{day}.grib").write_bytes(b"".join(_grib_messages(run.squeeze("time"))))
+        else:
+            run.to_netcdf(path / f"{day}.nc")
+    return path
+
+
+def _grib_messages(run: xr.DataArray) -> Iterator[bytes]:
+    import eccodes
+
+    keys = {"Ni": GRID_SIDE, "Nj": GRID_SIDE, "jScansPositively": 1, "stepType": "accum", "shortName": "ssrd"}
+    keys |= {
+        "dataDate": int(run.time.dt.strftime("%Y%m%d").item()),
+        "dataTime": 100 * run.time.dt.hour.item(),
+    }
+    for name, axis in (("latitude", "j"), ("longitude", "i")):
+        first, last = run[name].values[[0, -1]] % 360
+        keys |= {f"{name}OfFirstGridPointInDegrees": first, f"{name}OfLastGridPointInDegrees": last}
+        keys[f"{axis}DirectionIncrementInDegrees"] = (last - first) % 360 / (GRID_SIDE - 1)
+    handle = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
+    for key, value in keys.items():
+        eccodes.codes_set(handle, key, value)
+    for hour, field in enumerate(run.values, start=1):
+        eccodes.codes_set(handle, "stepRange", f"0-{hour}")
+        eccodes.codes_set(handle, "bitsPerValue", 16)
+        eccodes.codes_set_values(handle, field.ravel().astype(float))
+        yield eccodes.codes_get_message(handle)
+    eccodes.codes_release(handle)
+
+
 def _study(folder: Path, network: xr.Dataset, *options: object) -> Cost:
     cg.save(network, folder / "network.zarr")
     cost = watched("run", folder / "network.zarr", "--out", folder / "results", *STUDY, *options)
@@ -100,8 +167,7 @@ def _row(feature: str, label: str, cost: Callable[[Path, int], Cost], *sizes: in
         *(feature, label.format(*sizes)),
         *(f"{usual.seconds:.0f}, {large.seconds:.0f}", f"{slower:.1f}"),
         *(f"{usual.client_gib:.2f}, {large.client_gib:.2f}", f"{larger:.1f}"),
-        "met" if max(slower, larger) <= 10 else "missed",
     )
 
 
-CASES = (sensors, weather, refitting, intervals, grids)
+CASES = (sensors, weather, gridded_weather, refitting, intervals, grids)

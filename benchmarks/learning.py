@@ -9,8 +9,7 @@ from benchmarks import speed
 from benchmarks.boosting import HORIZONS, boosted_forecast, boosted_quantiles
 from benchmarks.data import GEFCOM_ENDS, TEST, TRAIN, RealData
 from benchmarks.speed import Rows, _row, _timed
-from cyclogrid.prepare.weather import add_weather
-from cyclogrid.reading.weather import read_weather
+from cyclogrid.prepare.weather import WeatherSource
 
 COLUMNS = speed.COLUMNS
 DECILES = np.arange(1, 10) / 10
@@ -32,7 +31,7 @@ def combined_speed(data: RealData) -> Rows:
 
 def weather_speed(data: RealData) -> Rows:
     (power, runs), (trained, _) = data.gefcom("wind"), GEFCOM_ENDS["wind"]
-    farms = add_weather(power.chunk(station=5), read_weather(runs)).persist()
+    farms = WeatherSource().updated(runs, train=power).added_to(power.chunk(station=5)).persist()
     test = farms.isel(time=farms.time > np.datetime64(trained))
 
     def ours() -> tuple[xr.Dataset, np.ndarray]:

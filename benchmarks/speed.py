@@ -20,7 +20,6 @@ import cyclogrid as cg
 from benchmarks.boosting import HORIZONS, boosted_forecast
 from benchmarks.data import TEST, TRAIN, RealData
 from cyclogrid.core.sphere import KM_PER_DEGREE
-from cyclogrid.forecasting.refitting import refitted
 
 COLUMNS = ("Case", "Peer", "Ours, s", "Peer, s", "Times as fast", "Target", "Agreement")
 COMMAND = str(Path(sys.executable).with_name("cyclogrid"))
@@ -156,8 +155,8 @@ def regression(data: RealData) -> Rows:
 
 def refits(data: RealData) -> Rows:
     network, choices = data.southeast68.compute(), {"methods": "fast", "horizons": HORIZONS}
-    testing, planned = network.sel(time=TEST).indexes["time"], cg.fit(network.sel(time=TRAIN), **choices)
-    model, seconds = _timed(lambda: refitted(planned, network, testing, refit="monthly"), repeats=1)
+    planned = cg.fit(network.sel(time=TRAIN), **choices)
+    model, seconds = _timed(lambda: cg.rolling_refit(planned, network, test=TEST, refit="monthly"), repeats=1)
     ends = model.indexes["refit"]
     fresh, peer_seconds = _timed(lambda: [cg.fit(network.sel(time=slice(end)), **choices) for end in ends], 1)
     last = [
@@ -168,6 +167,15 @@ def refits(data: RealData) -> Rows:
     ]
     agreement = _within(abs(last[0] - last[1]).max().item(), 0.002, "in nRMSE")
     yield _row("Monthly refits for a year", "twelve fits", seconds, peer_seconds, 2, agreement)
+
+
+def study_with_refits(data: RealData) -> Rows:
+    options = "--train 2022/2023 --test 2024 --methods network_regression --no-maps --no-report"
+    with tempfile.TemporaryDirectory() as out:
+        study = functools.partial(_process, COMMAND, "run", data.path("southeast68.nc"), *options.split())
+        _, seconds = _timed(functools.partial(study, "--refit", "monthly", "--out", out))
+        _, fixed_seconds = _timed(functools.partial(study, "--out", out))
+    yield _row("A study with monthly refits", "the same without", seconds, fixed_seconds, 1 / 2.5, "")
 
 
 def whole_run(data: RealData) -> Rows:
@@ -251,4 +259,16 @@ def _row(case: str, peer: str, seconds: float, peer_seconds: float, target: floa
     return case, peer, f"{seconds:.3g}", f"{peer_seconds:.3g}", f"{ratio:.3g}", verdict, agreement
 
 
-CASES = (backtest, clear_sky, reading, kriging, forecast_grid, regression, refits, whole_run, live, start_up)
+CASES = (
+    backtest,
+    clear_sky,
+    reading,
+    kriging,
+    forecast_grid,
+    regression,
+    refits,
+    study_with_refits,
+    whole_run,
+    live,
+    start_up,
+)

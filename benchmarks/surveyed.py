@@ -74,7 +74,7 @@ def surveyed(
 
     ranking, means = cg.rank(scores), scores[["nrmse", "coverage_80"]].mean("station")
     for name in ranking["method"].values.tolist():
-        place, mean = ranking.sel(method=name), means.sel(method=name)
+        place, mean = ranking.sel({"method": name}), means.sel({"method": name})
         coverage = mean.coverage_80.mean().item()
         yield (
             f"`{name}`" if name in OURS else name,

@@ -1,22 +1,32 @@
 from . import plot as plot
 from . import simulate as simulate
-from .core.damage import damage_table as damage_table
 from .core.errors import InputError as InputError
 from .core.errors import InputWarning as InputWarning
+from .core.notes import damage_table as damage_table
 from .core.solar import add_sun as add_sun
+from .core.tasks import checkpoint as checkpoint
+from .core.tasks import working_copy as working_copy
+from .explorer import explore as explore
 from .export import load as load
 from .export import save as save
+from .forecasting.features import features as features
 from .forecasting.fitting import fit as fit
 from .forecasting.live import forecast_ahead as forecast_ahead
+from .forecasting.methods.estimators import from_estimator as from_estimator
+from .forecasting.methods.functions import from_function as from_function
 from .forecasting.predicting import forecast as forecast
 from .forecasting.predicting import forecast_quantiles as forecast_quantiles
+from .forecasting.refitting import rolling_refit as rolling_refit
+from .forecasting.scenarios import forecast_scenarios as forecast_scenarios
 from .forecasting.statistics import phase_statistics as phase_statistics
+from .forecasting.totals import forecast_totals as forecast_totals
 from .prepare.quality import Thresholds as Thresholds
 from .prepare.quality import quality_control as quality_control
 from .prepare.quality import station_verdicts as station_verdicts
 from .reading import describe as describe
 from .reading import read as read
 from .reading import read_forecasts as read_forecasts
+from .reading.weather import read_weather as read_weather
 from .spatial import fill_gaps as fill_gaps
 from .spatial import interpolate as interpolate
 from .spatial import krige as krige
@@ -27,5 +37,6 @@ from .verify.scoring import score as score
 from .verify.scoring import score_quantiles as score_quantiles
 from .verify.significance import compare as compare
 from .verify.significance import diebold_mariano as diebold_mariano
+from .verify.total_scores import score_totals as score_totals
 
 __version__: str

@@ -2,6 +2,7 @@ import contextlib
 import io
 import os
 import shlex
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,7 +14,7 @@ from hypothesis import settings
 from scipy.signal import lfilter
 
 from cyclogrid.cli import main
-from cyclogrid.core.network import QUANTITIES
+from cyclogrid.core.quantities import QUANTITIES
 from cyclogrid.core.solar import add_sun
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
@@ -96,3 +97,19 @@ def command():
         return SimpleNamespace(out=out.getvalue(), err=err.getvalue())
 
     return run
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Chromium, with its own background traffic switched off."""
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if not chromium:
+        give_up = pytest.fail if os.environ.get("CYCLOGRID_REQUIRE_BROWSER") else pytest.skip
+        give_up("no Chromium is on PATH")
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["background-networking", "component-update", "sync", "quic"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=chromium, args=[f"--disable-{each}" for each in quiet]
+        )

@@ -7,8 +7,9 @@ import xarray as xr
 import cyclogrid as cg
 from cyclogrid import fill_gaps, interpolate
 from cyclogrid.core.network import accepted, scorable
-from cyclogrid.spatial import sky
-from cyclogrid.spatial.interpolation import left_out
+from cyclogrid.spatial.field import clear_sky_at_places
+from cyclogrid.spatial.interpolation import leave_one_out
+from cyclogrid.spatial.places import Places, ground_altitude
 
 OUT = np.arange(24) % 4 == 0
 
@@ -54,9 +55,9 @@ def test_the_clear_sky_and_altitude_of_many_places_are_those_of_one(network):
 
     places = [network[name].values for name in ("latitude", "longitude", "altitude")]
     rows = np.arange(0, 960, 7)
-    ours = sky.clear_sky(*places, network.time.values[rows], pd.Timedelta("1h"))
+    ours = clear_sky_at_places(Places(*places), network.time.values[rows], pd.Timedelta("1h"), "ghi")
     np.testing.assert_allclose(ours.T, network.clear_sky[:, rows], atol=0.05)
-    assert sky.ground_altitude(*places[:2]).tolist() == list(map(lookup_altitude, *places[:2]))
+    assert ground_altitude(*places[:2]).tolist() == list(map(lookup_altitude, *places[:2]))
 
 
 def test_one_index_everywhere_gives_each_place_that_share_of_its_own_clear_sky(network, kept):
@@ -116,7 +117,7 @@ def test_absent_stations_drop_out_exactly_as_in_pykrige(kept, sites, name):
 def test_leaving_a_station_out_is_interpolating_without_its_values(kept):
     gappy = with_gaps(kept)
     without = interpolate(gappy.ghi.where(gappy.station != "S1"), gappy, to=kept.isel(station=[0]))
-    np.testing.assert_allclose(left_out(gappy.ghi, gappy).ghi[:1], without, atol=0.01)
+    np.testing.assert_allclose(leave_one_out(gappy.ghi, gappy).ghi[:1], without, atol=0.01)
 
 
 @pytest.mark.parametrize("mark", ["flags", "filled"])
@@ -219,7 +220,7 @@ def test_a_gap_takes_the_stations_own_scale_and_is_never_scored(network):
 def test_a_short_gap_is_filled_better_than_from_the_neighbours_alone(network):
     gappy = with_gaps(network, 0.05)
     gaps = gappy.ghi.isnull()
-    kriged = left_out(gappy.ghi, gappy).ghi
+    kriged = leave_one_out(gappy.ghi, gappy).ghi
     assert rmse(fill_gaps(gappy).ghi.where(gaps), network) < 0.6 * rmse(kriged.where(gaps), network)
 
 
@@ -237,3 +238,45 @@ def test_in_brazil_a_quarter_of_the_stations_is_known_from_the_others(southeast6
         estimate = interpolate(kept.ghi.sel(time="2024"), kept, to=observed, train="2022/2023")
         errors.append(np.sqrt(((estimate - observed) ** 2).mean("time")) / observed.mean("time"))
     assert np.mean(errors) < 0.31
+
+
+def test_a_covariate_is_kriged_as_what_it_is_and_not_as_the_measured_variable(kept, sites):
+    noise = np.random.default_rng(0).normal(0, 0.5, kept.ghi.shape)
+    both = kept.assign(temperature=(kept.ghi.dims, noise - 5, {"units": "degC"}), flags=1 + 0 * kept.ghi)
+    both.attrs["covariates"] = "temperature"
+    for values, network in ((both.temperature, both), (both.temperature.rename(None), kept)):
+        there = interpolate(values, network, to=sites)
+        assert abs(there + 5).max(skipna=False) < 1.5 and there.units == "degC"
+    with pytest.raises(cg.InputError, match="angle"):
+        interpolate(both.temperature.rename("wind_direction").assign_attrs(units="degree"), kept, to=sites)
+
+
+@pytest.mark.parametrize(("name", "index"), [("dni", 0.7), ("dhi", 3.0)])
+def test_each_irradiance_is_kriged_against_its_own_clear_sky(network, name, index):
+    whole = cg.add_sun(network.ghi.drop_attrs().rename(name).to_dataset())
+    whole[name] = index * whole.clear_sky
+    kept, sites = whole.isel(station=~OUT), whole.isel(station=OUT)
+    ratio = interpolate(kept[name], kept, to=sites) / sites.clear_sky.where(sites.zenith < 70)
+    assert ratio.median() == pytest.approx(index, rel=0.03)
+
+
+def test_a_plants_estimates_are_zero_in_the_dark_and_within_its_capacity(kept, sites):
+    power = (kept.ghi / 8).clip(max=50).drop_attrs().rename("pv_power")
+    plants = cg.add_sun(power.to_dataset().assign_coords(capacity=("station", np.full(18, 50.0))))
+    gappy = plants.copy(deep=True)
+    gappy.pv_power[0, 100:500], gappy.pv_power[:, 600:700] = np.nan, np.nan
+    filled, shares = fill_gaps(gappy).pv_power, interpolate(plants.pv_power, plants, to=sites)
+    assert (filled.min(), filled.max(), filled.where(kept.zenith > 102).max()) == (0, 50, 0)
+    assert (shares.min(), shares.max(), shares.where(sites.zenith > 102).max()) == (0, 1, 0)
+
+
+def test_a_table_of_sites_with_capacities_gets_the_plants_unit(kept):
+    power = xr.full_like(kept.ghi, 100).drop_attrs().assign_attrs(units="kW").rename("wind_power")
+    farms = power.to_dataset().assign_coords(capacity=("station", np.full(18, 400.0)))
+    table = pd.DataFrame(
+        {"station": ["a", "b"], "latitude": 40, "longitude": -3.5, "capacity (MW)": [2, None]}
+    )
+    with pytest.warns(cg.InputWarning, match="no capacity.*: b"):
+        there = interpolate(farms.wind_power, farms, to=table)
+    assert there.units == "kW" and there[1].isnull().all()
+    np.testing.assert_allclose(there[0], 500, rtol=1e-4)

@@ -12,8 +12,8 @@ from statsmodels.tsa.stattools import pacf
 
 import cyclogrid as cg
 from cyclogrid.forecasting.methods.autoregression import choose_order, partial_autocorrelation
+from cyclogrid.forecasting.methods.compiled_loops import smooth
 from cyclogrid.forecasting.methods.smoothing import MAX_DAMPING, is_stable
-from cyclogrid.forecasting.methods.smoothing_filter import smooth
 
 BENCHMARKS = ["ar", "elm", "par", "holt_winters", "theta"]
 
@@ -34,7 +34,7 @@ def cyclic_series(size, period=24):
 
 def test_ar_recovers_known_coefficients_for_each_horizon():
     series = 20 + lfilter([1], [1, -0.5, -0.3], shocks(40_000))
-    model = cg.fit(as_network(series), methods="ar", horizons="1h,2h")
+    model = cg.fit(as_network(series), methods="ar", horizons="1h,2h", period="1D")
     known = [[0.5, 0.3], [0.5 * 0.5 + 0.3, 0.5 * 0.3]]
     np.testing.assert_allclose(model.ar_weight[:, 0], np.pad(known, ((0, 0), (0, 23))), atol=0.025)
 
@@ -124,7 +124,7 @@ def test_holt_winters_finds_what_a_global_search_finds():
     waves = np.column_stack([np.sin(2 * np.pi * phase / 24), np.cos(4 * np.pi * phase / 24)])
     series = (wandering * waves).sum(axis=1) + 0.3 * lfilter([1], [1, -1.7, 0.72], shocks(size))
     network = as_network(series)
-    model = cg.fit(network, methods="holt_winters", horizons="1h..6h")
+    model = cg.fit(network, methods="holt_winters", horizons="1h..6h", period="1D")
     anomaly = series - model["mean"].values[0, phase]
 
     def rmse(point, lag):
@@ -147,7 +147,7 @@ def test_elm_learns_what_no_linear_method_can():
         series[now] = 2 * abs(series[now - 1]) % 4 - 2 + 0.2 * series[now]
     network = as_network(series, step="6h")
     scores = cg.backtest(cg.fit(network.isel(time=slice(2400)), methods="ar,elm", horizons="6h"), network)
-    assert scores.rmse.sel(method="elm").item() < 0.8 * scores.rmse.sel(method="ar").item()
+    assert scores.rmse.sel({"method": "elm"}).item() < 0.8 * scores.rmse.sel({"method": "ar"}).item()
 
 
 def test_elm_depends_on_its_seed_and_on_nothing_else():
@@ -170,14 +170,16 @@ def test_benchmarks_beat_climatology_through_gaps_and_live_equals_the_backtest(s
     network = as_network(series, step)
     train = network.isel(time=slice(-4 * length))
     model = cg.fit(train, methods=["climatology", *BENCHMARKS], horizons=step, period=period)
-    scores = cg.backtest(model, network, reference="climatology").sel(method=BENCHMARKS)
+    scores = cg.backtest(model, network, reference="climatology").sel({"method": BENCHMARKS})
     assert (scores.availability == 1).all()
     assert (scores.skill > 0.25).all()
 
     backtest = cg.forecast(model, network)
     for name in BENCHMARKS:
-        live = cg.forecast_ahead(model.sel(method=[name]), network, at=network.time.values[-length - 20])
-        assert live.forecast.item() == pytest.approx(backtest.sel(method=name).values.ravel()[-length - 19])
+        live = cg.forecast_ahead(model.sel({"method": [name]}), network, at=network.time.values[-length - 20])
+        assert live.forecast.item() == pytest.approx(
+            backtest.sel({"method": name}).values.ravel()[-length - 19]
+        )
 
 
 @pytest.mark.parametrize("values", [np.full(100, 7.0), np.r_[cyclic_series(26), np.full(74, np.nan)]])
@@ -193,5 +195,5 @@ def test_on_real_stations_every_benchmark_beats_persistence_and_the_learned_ones
     train = network.sel(time=slice("2022", "2023"))
     scores = cg.backtest(cg.fit(train, methods=["persistence", "cliper", *BENCHMARKS]), network)
     nrmse = scores.nrmse.mean("station")
-    assert (nrmse.sel(method=BENCHMARKS) < nrmse.sel(method="persistence")).all()
-    assert (scores.skill.sel(method=["ar", "elm", "par"]).mean("station") > 0).all()
+    assert (nrmse.sel({"method": BENCHMARKS}) < nrmse.sel({"method": "persistence"})).all()
+    assert (scores.skill.sel({"method": ["ar", "elm", "par"]}).mean("station") > 0).all()

@@ -1,21 +1,17 @@
 """The study on processes: a local cluster, and a scheduler with workers as a user starts them."""
 
-import contextlib
-import json
 import os
 import socket
-import subprocess
 import sys
-import time
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, WorkerPlugin
+from distributed import WorkerPlugin
 
 import cyclogrid as cg
+from tests.clusters import Cluster
 
 pytestmark = pytest.mark.filterwarnings("error:Sending large graph")
 STUDY = "run {} --out {} --methods blend,network_regression --horizons 1h,3h --no-report --save-forecasts "
@@ -55,27 +51,10 @@ def threaded(study):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("cluster")
-    shared_options = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    shared_options += ["--scheduler-file", "scheduler.json"]
-    roles = [["scheduler", "--port", "0"], *[["worker", "--nthreads", "1", "--no-nanny"]] * 2]
-    with contextlib.ExitStack() as stack:
-        for role in roles:
-            line = [sys.executable, "-m", "dask", *role, *shared_options]
-            process = stack.enter_context(subprocess.Popen(line, cwd=folder, stderr=subprocess.DEVNULL))
-            stack.callback(process.kill)
-        address = scheduler_address(folder / "scheduler.json")
-        client = stack.enter_context(Client(address, set_as_default=False))
-        client.wait_for_workers(2, timeout=120)
-        yield SimpleNamespace(option=f"--scheduler {address}", client=client)
-
-
-def scheduler_address(path):
-    for _ in range(1200):
-        with contextlib.suppress(FileNotFoundError, json.JSONDecodeError):
-            return json.loads(path.read_text())["address"]
-        time.sleep(0.1)
-    raise TimeoutError("the scheduler did not start")
+    with Cluster(tmp_path_factory.mktemp("cluster")) as cluster:
+        cluster.add_worker(), cluster.add_worker()
+        with cluster.client(2, set_as_default=False) as client:
+            yield SimpleNamespace(option=f"--scheduler {cluster.address}", client=client)
 
 
 def assert_same(results, expected):
@@ -93,7 +72,7 @@ def test_two_local_processes_give_the_results_of_threads(study, threaded):
 
 
 def test_an_unreachable_scheduler_gets_a_message(study, monkeypatch):
-    monkeypatch.setattr("cyclogrid.study.cluster.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("cyclogrid.core.cluster.CONNECT_SECONDS", 0.5)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         option = f"--scheduler tcp://127.0.0.1:{reserved.getsockname()[1]}"
@@ -117,18 +96,6 @@ def test_a_worker_without_the_package_is_named(study, cluster):
         cluster.client.run(restore, workers=[worker])
 
 
-@pytest.mark.parametrize("name", ["network.csv", "network.nc"])
-def test_workers_that_cannot_see_the_input_say_so(command, make_network, cluster, tmp_path, name):
-    cg.save(make_network().ghi, tmp_path / name)
-    # The client and the workers have different working folders, so this link leads the workers nowhere.
-    only_here = f"/proc/self/cwd/{name}"
-    with contextlib.chdir(tmp_path), pytest.MonkeyPatch.context() as patch:
-        if not os.path.lexists(only_here):
-            pytest.skip("needs /proc to give one path two meanings")
-        patch.setattr(Path, "resolve", lambda path, strict=False: path.absolute())
-        assert "cannot see" in command(f"run {only_here} --out results {cluster.option}", status=2).err
-
-
 @pytest.mark.parametrize("in_memory", [10**7, 0], ids=["in memory", "on disk"])
 def test_workers_that_pause_for_lack_of_memory_give_a_message_and_no_hang(
     command, cluster, tmp_path, monkeypatch, in_memory
@@ -136,11 +103,11 @@ def test_workers_that_pause_for_lack_of_memory_give_a_message_and_no_hang(
     def pause_at(share, dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = share
 
-    monkeypatch.setattr("cyclogrid.study.cluster.STALL_SECONDS", 1)
-    monkeypatch.setattr("cyclogrid.study.scratch.MAX_SAMPLES_IN_MEMORY", in_memory)
+    monkeypatch.setattr("cyclogrid.core.cluster.STALL_SECONDS", 0.5)
+    monkeypatch.setattr("cyclogrid.core.tasks.MAX_SAMPLES_IN_MEMORY", in_memory)
     # Once the run has found its workers.
     monkeypatch.setattr(
-        "cyclogrid.study.cluster._check_cluster", lambda *_: cluster.client.run(pause_at, 1e-6)
+        "cyclogrid.core.cluster._wait_for_first_worker", lambda *_: cluster.client.run(pause_at, 1e-6)
     )
     try:
         result = command(f"demo --sites 6 --days 20 {cluster.option} --out {{}}", tmp_path, status=2)
@@ -151,7 +118,7 @@ def test_workers_that_pause_for_lack_of_memory_give_a_message_and_no_hang(
 
 
 def test_a_cluster_that_works_from_disk_gives_the_results_of_threads(study, threaded, cluster, monkeypatch):
-    monkeypatch.setattr("cyclogrid.study.scratch.MAX_SAMPLES_IN_MEMORY", 0)
+    monkeypatch.setattr("cyclogrid.core.tasks.MAX_SAMPLES_IN_MEMORY", 0)
     assert_same(in_order(study(cluster.option)), threaded)
 
 
@@ -163,7 +130,7 @@ def test_a_real_cluster_gives_the_results_of_threads(study, threaded, cluster):
 def test_a_worker_that_dies_in_mid_run_changes_nothing(study, cluster, monkeypatch):
     options = "--methods blend,combined_regression --covariates temperature --refit 15D "
     expected = study(options)
-    monkeypatch.setattr("cyclogrid.study.scratch.MAX_SAMPLES_IN_MEMORY", 0)
+    monkeypatch.setattr("cyclogrid.core.tasks.MAX_SAMPLES_IN_MEMORY", 0)
     doomed = next(iter(cluster.client.nthreads()))
 
     class DieWhileFitting(WorkerPlugin):

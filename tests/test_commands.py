@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -88,7 +90,7 @@ def test_a_finished_run_is_mapped_again_on_another_grid(command, finished, folde
 def test_a_run_from_an_ingested_store_equals_one_from_the_files(command, finished, folder, store):
     command("ingest {} --stations {} --out {}", folder / "ghi.csv", folder / "sites.csv", store)
     command("run {} --out results --no-maps " + QUICK, store)
-    direct = cg.load(folder / "results/scores.nc").rmse.sel(method=["blend", "cliper"])
+    direct = cg.load(folder / "results/scores.nc").rmse.sel({"method": ["blend", "cliper"]})
     np.testing.assert_array_equal(cg.load("results/scores.nc").rmse, direct)
 
 
@@ -175,7 +177,7 @@ def test_a_run_that_fails_late_leaves_the_earlier_results_whole(command, finishe
     def full_disk(*arguments):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("cyclogrid.study.run.study_maps", full_disk)
+    monkeypatch.setattr("cyclogrid.study.run.krige_scores", full_disk)
     before = contents(folder / "results")
     result = command("run {} --out {} " + QUICK, folder / "network.nc", folder / "results", status=2)
     assert "No space left" in result.err
@@ -194,6 +196,31 @@ def test_the_python_call_returns_the_scores_that_it_writes(folder):
     options = {"methods": ["blend"], "horizons": ["1h"], "maps": False, "report": False}
     scores = cg.run_study(inputs=folder / "network.nc", out="results", **options)
     xr.testing.assert_allclose(scores.rmse, cg.load("results/scores.nc").rmse)
+
+
+@pytest.mark.parametrize("qc", [True, False])
+def test_a_study_rejects_the_samples_that_the_user_has_flagged(network, qc):
+    flagged = cg.quality_control(network.isel(station=[0]))
+    flagged["flags"].loc[{"time": slice("2023-04-10", None)}] |= 2**14
+    cg.save(flagged, "flagged.nc")
+    options = {"train": "2023-03", "methods": "cliper", "horizons": "1h", "maps": False, "report": False}
+    scores = cg.run_study(inputs="flagged.nc", out="results", qc=qc, **options)
+    assert scores.n.item() == (flagged.zenith.sel(time=slice("2023-04-01", "2023-04-09")) < 85).sum()
+
+
+def test_the_report_lists_a_warning_that_the_caller_has_silenced(network, tmp_path):
+    cg.save(network[["ghi"]].isel(station=[0]).reset_coords(drop=True), "bare.nc")
+    with warnings.catch_warnings(action="ignore"):
+        cg.run_study(inputs="bare.nc", out="results", methods="cliper", horizons="1h")
+    assert "has no clear sky" in (tmp_path / "results/report.html").read_text(encoding="utf-8")
+
+
+def test_python_names_the_keyword_and_the_console_the_flag_from_any_thread(command, folder):
+    with pytest.raises(cg.InputError, match="Give `select=` identifiers"):
+        cg.run_study(inputs=folder / "network.nc", out="results", select="H")
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(command, "run {} --out results --select H", folder / "network.nc", status=2)
+    assert "Give --select identifiers" in job.result().err
 
 
 def test_every_method_is_listed(command):

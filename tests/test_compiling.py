@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 SOURCE = """
-from cyclogrid.forecasting.methods.compiling import compiled
+from cyclogrid.forecasting.methods.compiled_loops import compiled
 
 @compiled
 def double(number):

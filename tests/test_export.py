@@ -8,7 +8,7 @@ import xarray as xr
 from distributed import Client
 
 from cyclogrid.core.errors import InputError
-from cyclogrid.core.versions import FORMAT_VERSION, VERSION_ATTRIBUTE
+from cyclogrid.core.stores import FORMAT_VERSION, VERSION_ATTRIBUTE
 from cyclogrid.export import datasets, load, save
 
 STATIONS = ["007", "NA", "Cádiz", "=1+1", "A"]
@@ -149,8 +149,8 @@ def test_files_that_cannot_be_loaded_are_named(results, tmp_path):
     (tmp_path / "short.nc").write_bytes((tmp_path / "short.nc").read_bytes()[:9000])
     (tmp_path / "table.csv").write_text("a,b\n1,2\n")
     (tmp_path / "folder").mkdir()
-    causes = {"absent.nc": "does not exist", "later.nc": "Upgrade"}
-    causes |= dict.fromkeys(["foreign.nc", "short.nc", "table.csv", "folder"], "written by cyclogrid")
+    causes = {"absent.nc": "does not exist", "later.nc": "Upgrade", "folder": "not a complete Zarr store"}
+    causes |= dict.fromkeys(["foreign.nc", "short.nc", "table.csv"], "written by cyclogrid")
     for name, cause in causes.items():
         with pytest.raises(InputError, match=f"{name}.*{cause}"):
             load(tmp_path / name)

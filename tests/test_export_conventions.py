@@ -10,7 +10,7 @@ from compliance_checker.cf.cf_1_11 import CF1_11Check
 from compliance_checker.suite import CheckSuite
 
 import cyclogrid as cg
-from cyclogrid.core.versions import FORMAT_VERSION, VERSION_ATTRIBUTE
+from cyclogrid.core.stores import FORMAT_VERSION, VERSION_ATTRIBUTE
 from cyclogrid.export import datasets, write_score_tables
 
 KINDS = [

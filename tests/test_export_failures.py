@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from cyclogrid.core.atomic_write import atomic_write, refuse_overwriting
 from cyclogrid.core.errors import InputError
-from cyclogrid.export import atomic, datasets, load, refuse_overwriting, save
+from cyclogrid.export import datasets, load, save
 
 EARLIER = xr.Dataset({"value": ("station", [1.0, 2.0])})
 NAMES = ["a.nc", "a.zarr", "a.csv"]
@@ -101,7 +102,7 @@ def test_a_folder_with_the_users_own_files_is_not_replaced(tmp_path):
 
 
 def test_a_file_appears_only_when_it_is_complete(tmp_path):
-    with atomic(tmp_path / "new" / "a.txt") as temporary:
+    with atomic_write(tmp_path / "new" / "a.txt") as temporary:
         temporary.write_text("whole")
         assert not (tmp_path / "new" / "a.txt").exists()
     assert contents(tmp_path) == {tmp_path / "new" / "a.txt": b"whole"}

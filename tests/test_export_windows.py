@@ -11,8 +11,9 @@ import pytest
 import xarray as xr
 
 import cyclogrid as cg
+from cyclogrid.core.atomic_write import staged_folder
 from cyclogrid.core.errors import InputError, InputWarning
-from cyclogrid.export import datasets, staged
+from cyclogrid.export import datasets
 
 SCORES = xr.Dataset({"rmse": ("station", [1.5])}, {"station": ["Łódź"]})
 RESULTS = ("scores.csv", "maps.nc", "maps.nc.aux.xml", "figures")
@@ -33,7 +34,7 @@ def held_open(monkeypatch):
 
 
 def publish(out, text, names=RESULTS[:3]):
-    with staged(out, RESULTS) as folder:
+    with staged_folder(out, RESULTS) as folder:
         for name in names:
             (folder / name).write_text(text)
 
@@ -100,7 +101,7 @@ def test_no_text_file_is_opened_in_the_systems_own_encoding():
             if not isinstance(call, ast.Call) or any(word.arg == "encoding" for word in call.keywords):
                 continue
             name, arguments = ast.unparse(call.func), [ast.unparse(each) for each in call.args]
-            opens_text = name in ("open", "path.open") and not {"'rb'", "'wb'"} & set(arguments)
+            opens_text = name in ("open", "path.open") and not {"'rb'", "'wb'", "'w+b'"} & set(arguments)
             stated = "'utf-8'" in arguments
             if (opens_text or name.endswith((".read_text", ".write_text"))) and not stated:
                 unstated.append(f"{path.name}:{call.lineno}")

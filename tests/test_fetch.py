@@ -155,7 +155,7 @@ def test_a_missing_year_is_named_and_the_years_before_it_stay(server, tmp_path):
 
 @pytest.mark.parametrize(("listening", "cause"), [(False, "Cannot connect"), (True, "no answer")])
 def test_a_server_that_is_closed_or_silent_gets_a_message(tmp_path, monkeypatch, listening, cause):
-    monkeypatch.setattr(fetch, "_PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(fetch, "_TIMEOUT_SECONDS", 0.2)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         if listening:
@@ -175,7 +175,7 @@ def test_an_archive_past_a_limit_is_refused(tmp_path, monkeypatch, limit):
 
 @pytest.mark.parametrize("years", ["", "last", "22/24", "2024/2022", "1990", "2022/2999", [], 2023.5])
 def test_impossible_years_are_refused_before_any_request(server, tmp_path, years):
-    with pytest.raises(InputError, match="--years"):
+    with pytest.raises(InputError, match="`years=`"):
         fetch_inmet(years, tmp_path)
     assert not server.asked
 

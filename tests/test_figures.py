@@ -1,5 +1,7 @@
 import io
+from types import SimpleNamespace
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +9,11 @@ import xarray as xr
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import cyclogrid as cg
 from cyclogrid.forecasting.methods import METHODS
-from cyclogrid.plot.flags import MISSING_COLOUR, day_picture
+from cyclogrid.plot.flags import MISSING_COLOUR, make_carpet
 from cyclogrid.plot.style import method_colour
 from cyclogrid.prepare.quality import flags
 
@@ -211,10 +214,10 @@ def test_one_flag_in_years_of_minutes_still_shows_in_a_picture_of_bounded_size()
         {"load": ("time", np.ones(times.size)), "flags": ("time", np.zeros(times.size, int))}
     )
     station = station.assign_coords(time=times)
-    clean = day_picture(station).codes
+    clean = make_carpet(station).codes
     station["flags"][1_000_000] = flags.PHYSICAL_LIMIT
     assert clean.size < 110_000
-    assert (day_picture(station).codes != clean).any()
+    assert (make_carpet(station).codes != clean).any()
 
 
 def test_figures_credit_the_source_and_say_when_data_are_simulated(network, model, forecast, quantiles):
@@ -253,7 +256,7 @@ def test_a_name_that_looks_like_mathematics_is_drawn_as_text():
         (lambda scores: cg.plot.violins(scores, horizons="5h"), "Choose from: 1h, 2h, 3h"),
         (lambda scores: cg.plot.lead_time(scores.expand_dims(month=[1, 2])), "Select one value"),
         (cg.plot.breakdown, "by='month'"),
-        (cg.plot.reliability, "--quantiles"),
+        (cg.plot.reliability, "quantiles=True"),
         (cg.plot.coefficients, "one variable of the model"),
     ],
 )
@@ -268,3 +271,147 @@ def test_the_intervals_of_skill_lie_within_the_scale(make_network):
     ax = cg.plot.lead_time(cg.backtest(model, network, intervals=True), metric="skill").axes[0]
     ends = np.concatenate([bars.get_segments() for bars in ax.collections])[..., 1]
     assert ax.get_ylim()[0] < ends.min() < ends.max() < ax.get_ylim()[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "units", "label"),
+    [
+        ("dni", "W m-2", "DNI (W/m²)"),
+        ("pv_power", "kW", "Photovoltaic power (kW)"),
+        ("rain_rate", "", "Rain rate"),
+    ],
+)
+def test_a_quantity_is_labelled_from_the_table_in_its_own_unit(name, units, label):
+    values = xr.DataArray(
+        np.ones((1, 48)), {"station": ["A"], "time": pd.date_range("2020", periods=48, freq="h")}
+    )
+    network = values.assign_attrs(units=units).to_dataset(name=name)
+    assert cg.plot.quality(network).axes[1].get_ylabel() == label
+
+
+def test_a_figure_shows_in_a_notebook_without_changing_how_other_figures_show(monkeypatch):
+    from IPython.core.formatters import DisplayFormatter
+
+    formatter = DisplayFormatter()
+    monkeypatch.setattr("IPython.get_ipython", lambda: SimpleNamespace(display_formatter=formatter))
+    assert "image/png" in formatter.format(cg.plot.lead_time(made_scores()))[0]
+    assert "image/png" not in formatter.format(Figure())[0]
+
+
+@pytest.fixture(scope="module")
+def named(network):
+    """The first station has only the zeros of its nights."""
+    names = ["Nowhere", "SÃO PAULO - MIRANTE", "Sao Paulo - Interlagos"]
+    ghi = network.ghi.where((network.station != "S0") | (network.ghi == 0))
+    return network.assign(ghi=ghi).assign_coords(name=("station", names), longitude=("station", [-120.0] * 3))
+
+
+@pytest.mark.parametrize(
+    ("station", "shown"), [(None, "S1"), ("S0", "S0"), ("sao paulo mirante", "S1"), ("Interlagos", "S2")]
+)
+def test_a_station_is_chosen_by_name_and_by_default_has_data(station, shown, named, forecast, quantiles):
+    figures = [
+        cg.plot.quality(named, station=station),
+        cg.plot.series(forecast, named, station=station),
+        cg.plot.fan_chart(quantiles, named, station=station),
+        cg.plot.phase_statistics(cg.phase_statistics(named, horizons="1h"), station=station),
+    ]
+    assert [f"Station {shown} (" in figure.axes[0].get_title("left") for figure in figures] == [True] * 4
+
+
+@pytest.mark.parametrize(
+    ("station", "message"), [("São Paulo", r"S1 \(SÃO.*S2"), ("Nowere", "mean 'Nowhere'")]
+)
+def test_a_name_that_fits_no_station_or_several_is_refused(station, message, named):
+    with pytest.raises(cg.InputError, match=message):
+        cg.plot.quality(named, station=station)
+
+
+def test_the_default_week_has_data(forecast, network):
+    late = network.assign(ghi=network.ghi.where(network.time >= np.datetime64("2023-03-15")))
+    assert "2023-03-15 to 2023-03-21" in cg.plot.series(forecast, late).axes[-1].get_xlabel()
+
+
+def test_figures_follow_the_users_size_and_fonts():
+    style = {"figure.figsize": (5, 3), "font.size": 7, "axes.titlesize": 13, "lines.linewidth": 3}
+    with matplotlib.rc_context(style):
+        figure = cg.plot.lead_time(made_scores().isel(station=0))
+    (ax,) = figure.axes
+    assert tuple(figure.get_size_inches()) == (5, 3)
+    assert lines(ax)["cliper"].get_linewidth() == 3
+    sizes = {text.get_text(): text.get_fontsize() for text in figure.findobj(Text) if text.get_text()}
+    assert sizes.pop("Station S0") == 13
+    assert max(sizes.values()) == 7
+
+
+@pytest.mark.parametrize(("draw", "limits"), [(cg.plot.lead_time, "get_ylim"), (cg.plot.violins, "get_xlim")])
+def test_clipping_can_be_switched_off(draw, limits):
+    scores = made_scores()
+    scores.nrmse[2] = 9
+    assert getattr(draw(scores, clip=False).axes[0], limits)()[1] > 900
+
+
+@pytest.mark.parametrize("clock", ["solar", "UTC-8", "America/Los_Angeles"])
+def test_cycles_move_to_solar_or_local_time(clock, named, model):
+    statistics = cg.phase_statistics(named, horizons="1h")
+    peaks = []
+    for each in (None, clock):
+        hours, means = lines(cg.plot.phase_statistics(statistics, clock=each).axes[0])["mean"].get_data()
+        assert (np.diff(hours) > 0).all()
+        peaks.append(hours[means.argmax()])
+    assert peaks[1] == peaks[0] - 8
+    weights = model.cyclic_blend_weight.assign_coords(longitude=named.longitude.variable)
+    plain, moved = (cg.plot.coefficients(weights, clock=each).axes[0].images[0] for each in (None, clock))
+    np.testing.assert_array_equal(moved.get_array(), np.roll(plain.get_array(), -8, axis=1))
+    by_hour = made_scores().expand_dims(hour=[20]).assign_coords(longitude=-120)
+    assert cg.plot.breakdown(by_hour, clock=clock).axes[0].get_xticklabels()[0].get_text() == "12"
+
+
+def test_a_record_and_a_week_move_to_solar_time(named, forecast):
+    plain, moved = (
+        cg.plot.quality(named, clock=each).axes[0].images[0].get_array() for each in (None, "solar")
+    )
+    assert moved.sum(axis=(1, 2)).argmin() == plain.sum(axis=(1, 2)).argmin() - 8
+    label = cg.plot.series(forecast, named, start="2023-04-02", clock="solar").axes[-1].get_xlabel()
+    assert label.startswith("Target time (solar time), 2023-04-01")
+    with pytest.raises(cg.InputError, match="`clock=`"):
+        cg.plot.quality(named, clock="local")
+
+
+def test_skill_is_drawn_with_its_interval_and_own_methods_are_marked(forecast, network):
+    scores = cg.score(
+        forecast.assign_coords(method=["cliper", "persistence", "mine"]), network, intervals=True
+    )
+    ranking = cg.rank(scores, by="horizon")
+    expected = ranking.sel(horizon="3h").sortby("rank")
+    for given in (scores, ranking):
+        ax = cg.plot.skill(given, horizon="3h", clip=False).axes[0]
+        weights = {label.get_text(): label.get_fontweight() for label in ax.get_yticklabels()}
+        assert list(weights) == expected["method"].values.tolist()
+        assert [name for name in weights if weights[name] == "bold"] == ["mine"]
+        np.testing.assert_allclose([lines(ax)[name].get_xdata()[0] for name in weights], 100 * expected.skill)
+        ends = [bars.get_segments()[0][:, 0] for bars in ax.collections]
+        np.testing.assert_allclose(ends, 100 * np.column_stack([expected.skill_low, expected.skill_high]))
+    assert lines(cg.plot.skill(scores, own="cliper").axes[0])["cliper"].get_marker() == "D"
+
+
+def test_own_scores_and_groups_are_drawn(forecast, network):
+    def worst(forecast, observation):
+        return abs(forecast - observation).max("time")
+
+    scores = cg.score(forecast, network, metrics={"worst": worst}, by="sky")
+    ax = cg.plot.breakdown(scores, metric="worst", clip=False).axes[0]
+    skies = [label.get_text() for label in ax.get_xticklabels()]
+    expected = scores.worst.sel({"method": "cliper", "horizon": "1h", "sky": skies}).mean("station")
+    np.testing.assert_allclose(lines(ax)["cliper"].get_ydata(), expected)
+    ranking = cg.rank(scores.sel(sky="broken"), metric="worst")
+    assert [label.get_text() for label in cg.plot.skill(ranking).axes[0].get_yticklabels()] == list(
+        ranking["method"].values
+    )
+
+
+def test_a_rare_group_of_the_users_is_drawn_but_a_sliver_of_a_month_is_not():
+    for by, groups, shown in (("storm", ["calm", "storm"], 2), ("month", [3, 2], 1)):
+        scores = made_scores().expand_dims({by: groups})
+        scores["n"] = xr.ones_like(scores.nrmse) * xr.DataArray([1000, 1], {by: groups})
+        assert len(cg.plot.breakdown(scores).axes[0].get_xticklabels()) == shown

@@ -10,8 +10,8 @@ from cyclogrid import InputError, InputWarning, krige
 from cyclogrid.core.network import scorable
 from cyclogrid.core.sphere import KM_PER_DEGREE
 from cyclogrid.plot.maps import NO_STRUCTURE
-from cyclogrid.spatial.stations import own_skill_error
-from cyclogrid.spatial.weights import MAX_SITES_AT_ONCE, NEIGHBOURS
+from cyclogrid.spatial.kriging import MAX_SITES_AT_ONCE, NEIGHBOURS
+from cyclogrid.spatial.surfaces import skill_sampling_error
 
 FIXED = {"model": "spherical", "range": 400, "partial_sill": 2, "nugget": 0.3}
 
@@ -116,13 +116,13 @@ def test_the_nugget_is_at_least_the_sampling_variance():
 
 
 @pytest.mark.parametrize("shared", [0, 0.75])
-def test_luck_that_stations_share_is_not_a_nugget(shared):
+def test_sampling_error_that_stations_share_is_not_a_nugget(shared):
     random = np.random.default_rng(0)
-    luck = shared**0.5 * random.normal(size=200) + (1 - shared) ** 0.5 * random.normal(size=(40, 200))
+    residual = shared**0.5 * random.normal(size=200) + (1 - shared) ** 0.5 * random.normal(size=(40, 200))
     scores = xr.ones_like(stations()).to_dataset(name="skill_standard_error")
-    scores["block_error"] = ("station", "block"), 10 + luck
+    scores["block_error"] = ("station", "block"), 10 + residual
     scores["block_reference_error"] = xr.ones_like(scores.block_error)
-    np.testing.assert_allclose(own_skill_error(scores) ** 2, 1 - shared, atol=0.06)
+    np.testing.assert_allclose(skill_sampling_error(scores) ** 2, 1 - shared, atol=0.06)
 
 
 @pytest.mark.parametrize("name", ["mean_ghi", "wind_speed", "output", "skill"])
@@ -220,8 +220,8 @@ def test_missing_values_are_dropped_and_counted_surface_by_surface():
     maps = krige(values, **options)
     assert maps.z_missing_count.values.tolist() == [0, 3, 40]
     assert maps.z_station_count.values.tolist() == [40, 37, 0]
-    np.testing.assert_allclose(maps.z.sel(method="gappy"), krige(stations()[3:], **options).z, atol=1e-6)
-    assert maps.z.sel(method="empty").isnull().all()
+    np.testing.assert_allclose(maps.z.sel({"method": "gappy"}), krige(stations()[3:], **options).z, atol=1e-6)
+    assert maps.z.sel({"method": "empty"}).isnull().all()
 
 
 def test_an_unused_station_is_listed_and_has_no_effect():
@@ -268,7 +268,7 @@ def test_a_surface_depends_neither_on_the_others_nor_on_order_nor_on_chunks():
     first = stations()
     both = xr.concat([first, first**2], pd.Index(["a", "b"], name="method"))
     maps = krige(both.isel(station=slice(None, None, -1)).T.chunk(station=7))
-    np.testing.assert_allclose(maps.sel(method="b").z, krige(first**2).z, atol=1e-6)
+    np.testing.assert_allclose(maps.sel({"method": "b"}).z, krige(first**2).z, atol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -335,7 +335,7 @@ def test_a_bad_setting_is_named(options, cause):
         (stations(4), "at least 5 usable stations"),
         (stations().assign_coords(used=("station", [False] * 40)), "and has 0"),
         (stations() * np.nan, "missing"),
-        (stations().drop_vars("latitude"), "--stations"),
+        (stations().drop_vars("latitude"), "`stations=`"),
         (stations().assign_coords(latitude=stations().latitude + 55), "swapped"),
         (stations().mean(), "station dimension"),
     ],

@@ -2,6 +2,8 @@
 
 import errno
 import pickle
+import weakref
+from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -12,8 +14,8 @@ import xarray as xr
 import cyclogrid as cg
 from cyclogrid.core.blocks import chunk_by_station, map_stations
 from cyclogrid.core.sphere import unit_vectors
+from cyclogrid.core.tasks import checkpoint, working_copy
 from cyclogrid.forecasting.methods.regression.neighbours import neighbour_means
-from cyclogrid.study.scratch import scratch_in
 
 STUDY = "run {} --out {} --methods cliper,network_regression --horizons 1h --no-report"
 
@@ -25,7 +27,7 @@ def blocks_of_three_stations(monkeypatch):
 
 @pytest.fixture
 def on_disk(monkeypatch):
-    return lambda: monkeypatch.setattr("cyclogrid.study.scratch.MAX_SAMPLES_IN_MEMORY", 0)
+    return lambda: monkeypatch.setattr("cyclogrid.core.tasks.MAX_SAMPLES_IN_MEMORY", 0)
 
 
 @pytest.fixture(scope="module")
@@ -59,8 +61,8 @@ def test_the_copy_puts_neighbours_into_one_block(make_network, on_disk, tmp_path
     on_disk()
     network = make_network(stations=12, days=2).chunk(station=3)
     network = network.assign_coords(longitude=("station", np.tile([-170.0, -60, 40, 120], 3)))
-    with scratch_in(tmp_path) as scratch:
-        kept = scratch.keep_network(network).compute()
+    with working_copy(tmp_path):
+        kept = checkpoint(network, sort=True).compute()
     xr.testing.assert_identical(kept.sel(station=network.station), network.compute())
     points = unit_vectors(kept.latitude.values, kept.longitude.values).reshape(4, 3, 3)
     assert np.ptp(points, axis=1).max() < 0.1
@@ -90,22 +92,42 @@ def stamps(block):
 
 def test_a_model_on_disk_holds_no_task_of_the_passes_before(make_network, on_disk, tmp_path):
     on_disk()
-    with scratch_in(tmp_path) as scratch:
-        network = scratch.keep_network(chunk_by_station(make_network(stations=9, days=40)))
+    with working_copy(tmp_path):
+        network = checkpoint(chunk_by_station(make_network(stations=9, days=40)))
         model = cg.fit(network, methods="cliper,network_regression", horizons="1h,2h")
-        kept = scratch.keep(model)
+        kept = checkpoint(model)
         xr.testing.assert_identical(kept.compute(), model.compute())
         assert kept.cliper_weight.chunks == model.cliper_weight.chunks
-        assert all(key[0].startswith("kept-") for key in kept.__dask_graph__())
-        assert scratch.keep(kept).status.data.name == kept.status.data.name
+        assert all(key[0].startswith("checkpoint-") for key in kept.__dask_graph__())
+        assert checkpoint(kept).status.data.name == kept.status.data.name
 
 
 def test_a_full_disk_names_the_remedy_and_leaves_nothing(command, store, on_disk, tmp_path, monkeypatch):
-    def full(*arguments):
-        raise OSError(errno.ENOSPC, "No space left on device")
+    def write_bytes(path, data, plain=Path.write_bytes):
+        if len(data) > 1000:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        plain(path, data)
 
     on_disk()
-    monkeypatch.setattr(np, "save", full)
+    monkeypatch.setattr(Path, "write_bytes", write_bytes)
     message = " ".join(command(STUDY, store, tmp_path / "results", status=2).err.split())
     assert "No space left" in message and "DASK_TEMPORARY_DIRECTORY" in message
     assert not list(tmp_path.rglob(".scratch*"))
+
+
+def test_a_lazy_fit_of_a_large_network_frees_its_blocks_between_passes(make_network, on_disk):
+    network, held, most = make_network(stations=36, days=40)[["ghi"]].chunk(station=3), [], [0]
+
+    def load(block):
+        block = block.copy()
+        held.append(weakref.ref(block))
+        most[0] = max(most[0], sum(each() is not None for each in held))
+        return block
+
+    expected = cg.fit(network, methods="cliper", horizons="1h").compute()
+    on_disk()
+    network["ghi"].data = network["ghi"].data.map_blocks(load, meta=np.empty((0, 0), np.float32))
+    model = cg.fit(network, methods="cliper", horizons="1h")
+    assert not held
+    xr.testing.assert_allclose(model.compute(scheduler="synchronous"), expected)
+    assert len(held) >= 2 * 12 and most[0] <= 3

@@ -21,8 +21,8 @@ def folder(make_network, tmp_path_factory):
     cg.save(network.assign(dict.fromkeys(NAMES, network.ghi.drop_attrs())), folder / "columns.nc")
     cg.save(make_network(stations=1, days=10, step="1min"), folder / "minutes.nc")
     cg.save(cg.fit(network, methods="cliper", horizons="1h"), folder / "model.nc")
-    issues = pd.date_range("2023-03-01", periods=10_000, freq="1min").repeat(2)
-    leads = pd.to_timedelta(np.tile([1, 45], 10_000), "D")
+    issues = pd.date_range("2023-03-01", periods=10_000, freq="1min").repeat(3)
+    leads = pd.to_timedelta(np.tile([1, 2, 45 * 24], 10_000), "h")
     pd.DataFrame({"issue_time": issues, "time": issues + leads, "cloud": 0.5}).to_csv(folder / "runs.csv")
     return folder
 

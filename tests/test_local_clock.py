@@ -34,7 +34,9 @@ def test_one_cycle_earlier_is_the_same_time_on_the_clock(zone, step, period):
 def test_a_short_day_does_not_let_the_last_cycle_pass_the_issue_time():
     network = habitual_load("America/New_York", "1h")
     network["load"].values[0] = np.arange(network.sizes["time"]) + 1
-    model = cg.fit(network.sel(time=slice("2023-02")), methods="cyclic_persistence", horizons="24h")
+    model = cg.fit(
+        network.sel(time=slice("2023-02")), methods="cyclic_persistence", horizons="24h", period="1D"
+    )
     age = (network["load"] - cg.forecast(model, network)).sel(time=slice("2023-02", None))
     assert set(np.unique(age)) == {24, 25, 47}
 

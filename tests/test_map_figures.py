@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import cyclogrid as cg
-from cyclogrid.simulate.sites import spanish_sites
+from cyclogrid.plot.basemap import compound_path, read_outlines
+from cyclogrid.simulate.stations import spanish_sites
 
 WHITE = (1, 1, 1)
 
@@ -71,7 +72,7 @@ def assert_on_the_page(figure):
 
 
 def test_a_skill_map_says_what_it_shows(maps):
-    figure = cg.plot.map(maps.sel(method="blend", horizon="3h"))
+    figure = cg.plot.map(maps.sel({"method": "blend", "horizon": "3h"}))
     for phrase in (
         "blend, 3 h ahead",
         "Skill over cliper (%)",
@@ -112,7 +113,7 @@ def test_a_methods_skill_against_itself_is_an_even_neutral_map(maps):
 
 
 def test_a_mean_of_measurements_is_not_titled_with_a_method(scores):
-    maps = cg.krige(scores.assign(mean_ghi=10 * scores.latitude)).sel(method="blend", horizon="1h")
+    maps = cg.krige(scores.assign(mean_ghi=10 * scores.latitude)).sel({"method": "blend", "horizon": "1h"})
     assert "blend" not in words(cg.plot.map(maps, "mean_ghi"))
 
 
@@ -187,5 +188,10 @@ def test_mistakes_are_named(maps, scores):
         cg.plot.map(maps.skill)
     with pytest.raises(cg.InputError, match="lowest and the highest"):
         cg.plot.map(maps, limits=(1, 0))
-    with pytest.raises(cg.InputError, match="--stations"):
+    with pytest.raises(cg.InputError, match="`stations=`"):
         cg.plot.best_method_map(scores.drop_vars("latitude"))
+
+
+def test_land_reaches_the_corners_of_an_inland_map():
+    land = compound_path(read_outlines((113.0, 36.0, 117.0, 40.0)).land)
+    assert land.contains_points([(113.01, 36.01), (113.01, 39.99), (116.99, 36.01), (116.99, 39.99)]).all()

@@ -1,16 +1,31 @@
-"""What holds for every entry of the method table."""
+"""What holds for every built-in method, and for both kinds of a user's own."""
 
 import numpy as np
 import pytest
 import xarray as xr
+from sklearn.linear_model import Ridge
 
 import cyclogrid as cg
-from cyclogrid.forecasting.methods import METHODS
+from cyclogrid.forecasting.methods import METHODS as BUILT_IN
 from cyclogrid.prepare.weather import add_weather_columns
 
 ISSUE = 24 * 44 + 11
 SENSORS = ("temperature", "dew_point", "rain", "wind_direction")
 HORIZONS = {"1h": 1, "4h": 4, "23h": 23, "26h": 26}
+
+
+def network_mean(past, ahead):
+    """It reads all that it is given, at every station, so that any leak would show."""
+    level = sum(np.nansum(data.variables[name].values) for data in (past, ahead) for name in data)
+    return np.full((ahead.sizes["station"], ahead.sizes["time"]), level / 1e4)
+
+
+OWN = [
+    cg.from_estimator(Ridge(alpha=100), name="by_station"),
+    cg.from_estimator(Ridge(alpha=100), name="pooled", pooled=True),
+    cg.from_function(network_mean, context="2D"),
+]
+METHODS = [*BUILT_IN, *OWN]
 
 
 @pytest.fixture(scope="module", params=["irradiance", "no reference curve"])
@@ -52,27 +67,34 @@ def futures(network):
 
 
 @pytest.mark.parametrize("predict", [cg.forecast, cg.forecast_quantiles])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*BUILT_IN, *(method.name for method in OWN)])
 def test_no_forecast_sees_the_future(model, futures, method, predict):
-    before, after = (predict(model.sel(method=[method]), data).values[0] for data in futures)
+    one = model.sel({"method": [method]})
+    # A function is called for each issue time, so it gets only the last days.
+    days = slice(24 * 42 * (method == "network_mean"), None)
+    before, after = (predict(one, data.isel(time=days)).values[0] for data in futures)
     assert np.isfinite(before).all()
     for lead, lag in enumerate(HORIZONS.values()):
-        np.testing.assert_array_equal(
-            before[lead, ..., : ISSUE + lag + 1], after[lead, ..., : ISSUE + lag + 1]
-        )
+        issued = slice(ISSUE - days.start + lag + 1)
+        np.testing.assert_array_equal(before[lead, ..., issued], after[lead, ..., issued])
     assert method in ("climatology", "ch_peen", "weather_regression") or not np.array_equal(before, after)
 
 
-def test_a_live_forecast_equals_the_backtest_at_that_time(model, network, tmp_path):
-    cg.save(model, tmp_path / "model.nc")
-    live = cg.forecast_ahead(cg.load(tmp_path / "model.nc"), network, at=network.time.values[ISSUE])
+@pytest.mark.parametrize("stored", [True, False])
+def test_a_live_forecast_equals_the_backtest_at_that_time(model, network, tmp_path, stored):
+    if stored:
+        with pytest.warns(cg.InputWarning, match="cannot store by_station, pooled, network_mean"):
+            cg.save(model, tmp_path / "model.nc")
+    model = cg.load(tmp_path / "model.nc") if stored else model.drop_sel({"method": list(BUILT_IN)})
+    live = cg.forecast_ahead(model, network, at=network.time.values[ISSUE])
     for name, predict in (("forecast", cg.forecast), ("quantiles", cg.forecast_quantiles)):
-        backtest = predict(model, network).sel(time=live.time, horizon=live.horizon)
+        backtest = predict(model, network, issue_times=live.issue_time.values)
+        backtest = backtest.sel(time=live.time, horizon=live.horizon)
         np.testing.assert_allclose(live[name], backtest.transpose(*live[name].dims), rtol=1e-4, atol=1e-3)
 
 
 def test_quantiles_never_cross_and_are_not_negative(model, network):
-    quantiles = cg.forecast_quantiles(model, network)
+    quantiles = cg.forecast_quantiles(model, network, issue_times="05:00,12:00")
     assert quantiles.diff("quantile").min() >= 0
     assert quantiles.min() >= 0
 

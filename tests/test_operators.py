@@ -134,7 +134,7 @@ def test_a_score_does_not_depend_on_which_other_methods_ran(make_network):
     network.ghi[:, 500:520] = np.nan
     train = network.isel(time=slice(400))
     alone, together = (cg.backtest(cg.fit(train, methods=names), network) for names in ("blend", "fast"))
-    xr.testing.assert_equal(alone.rmse, together.rmse.sel(method=["blend"]))
+    xr.testing.assert_equal(alone.rmse, together.rmse.sel({"method": ["blend"]}))
 
 
 def test_a_dawn_that_was_dark_in_training_does_not_blow_up_the_anomaly():

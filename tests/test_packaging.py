@@ -18,7 +18,7 @@ from cyclogrid.cli.options import manual_page
 ROOT = Path(__file__).parents[1]
 STAGES = [
     *("core", "reading", "simulate", "prepare", "forecasting", "verify", "spatial"),
-    *("export", "plot", "report", "study", "cli", "__main__"),
+    *("export", "plot", "report", "study", "explorer", "cli", "__main__"),
 ]
 
 

@@ -2,8 +2,7 @@ import pandas as pd
 import pytest
 
 from cyclogrid import InputError
-from cyclogrid.core.durations import format_duration, parse_horizons
-from cyclogrid.core.periods import format_span, split_periods
+from cyclogrid.core.durations import format_duration, format_span, parse_horizons, split_periods
 
 THREE_YEARS = pd.date_range("2022-01-01", "2024-12-31 23:00", freq="1h")
 
@@ -32,7 +31,7 @@ def test_resolved_periods_select_the_same_times_again():
         ("2024", "2022", "wrong order"),
         ("2010", None, "holds no data"),
         ("2022/2024", None, "No data are left"),
-        (None, "2022", "No data come before"),
+        (None, "2022", "No training data come before"),
         ("last year", None, "Cannot read the training period"),
         (None, "2024-13", "Cannot read the test period"),
     ],

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,3 +87,22 @@ def test_the_means_that_a_model_fits_are_those_of_the_groupby(make_network, zone
     statistics = cg.phase_statistics(network, horizons="2h", period=period)
     np.testing.assert_allclose(model["mean"], statistics["mean"], rtol=1e-9)
     np.testing.assert_allclose(model.simplified_blend_weight, (1 + statistics.correlation) / 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("stage", [cg.phase_statistics, functools.partial(cg.fit, methods="cyclic_blend")])
+def test_the_groupby_sees_every_sample(make_network, monkeypatch, stage):
+    network, groupby, sizes = make_network(), xr.DataArray.groupby, set()
+    monkeypatch.setattr(
+        xr.DataArray, "groupby", lambda self, by: sizes.add((by, self.sizes["time"])) or groupby(self, by)
+    )
+    stage(network)
+    assert sizes == {("phase", network.sizes["time"])}
+
+
+def test_the_tasks_of_the_statistics_follow_the_blocks_and_not_the_phases_or_horizons(make_network):
+    network = make_network(stations=2).chunk(station=1)
+    few, many = (
+        cg.phase_statistics(network, period=period, horizons=horizons)
+        for period, horizons in (("1D", "1h,2h"), ("7D", "1h..12h"))
+    )
+    assert len(many.__dask_graph__()) == len(few.__dask_graph__())

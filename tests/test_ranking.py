@@ -23,13 +23,13 @@ def model(network):
 
 @pytest.fixture(scope="module")
 def copy(model, network):
-    return cg.forecast(model, network).sel(method=["blend"]).assign_coords(method=["mine"])
+    return cg.forecast(model, network).sel({"method": ["blend"]}).assign_coords(method=["mine"])
 
 
 @pytest.mark.parametrize(
     ("part", "basis"),
     [
-        (lambda copy, _: copy.sel(horizon=["6h"]), "1 of the 3 horizons (6h)"),
+        (lambda copy, _: copy.sel(horizon=["6h"]), "1 of the 3 horizons (6 h)"),
         (lambda copy, _: copy.isel(station=[2]), "1 of the 4 stations"),
         (lambda copy, network: copy.where(abs(copy - network.ghi) < 30), "% of the samples"),
     ],
@@ -39,8 +39,8 @@ def copy(model, network):
 def test_a_partial_copy_of_a_method_is_level_with_it(model, network, copy, part, basis):
     ranking = rank(cg.backtest(model, network, forecasts=part(copy, network), intervals=True))
     for name in ("rank", "skill", "skill_low", "skill_high"):
-        assert ranking[name].sel(method="mine").item() == pytest.approx(
-            ranking[name].sel(method="blend").item()
+        assert ranking[name].sel({"method": "mine"}).item() == pytest.approx(
+            ranking[name].sel({"method": "blend"}).item()
         )
     assert basis in ranking.attrs["basis"]
     assert ranking["method"][0] != "mine"
@@ -57,7 +57,7 @@ def test_a_full_ranking_is_by_mean_skill_over_the_stations_in_use(model, network
 def test_each_horizon_is_ranked_among_the_methods_that_have_it(model, network, copy):
     scores = cg.backtest(model, network, forecasts=copy.sel(horizon=["6h"]), intervals=True)
     ranking = rank(scores, by="horizon")
-    assert ranking["rank"].sel(method="mine").notnull().values.tolist() == [False, False, True]
+    assert ranking["rank"].sel({"method": "mine"}).notnull().values.tolist() == [False, False, True]
     alone = rank(scores.sel(horizon="1h"))
     xr.testing.assert_allclose(ranking.sel(horizon="1h", method=alone["method"].values, drop=True), alone)
 
@@ -71,7 +71,7 @@ def test_a_method_that_shares_nothing_with_the_others_has_no_rank(model, network
 
 
 def test_without_a_reference_the_order_is_that_of_the_rmse(model, network):
-    scores = cg.score(cg.forecast(model, network).sel(method=["persistence", "blend"]), network)
+    scores = cg.score(cg.forecast(model, network).sel({"method": ["persistence", "blend"]}), network)
     assert rank(scores)["method"].values.tolist() == ["blend", "persistence"]
 
 
@@ -107,23 +107,25 @@ def simulated_scores(stations, days, sizes, seed=0, shared=0.0):
 
 @pytest.mark.parametrize("days", [30, 180])
 def test_the_intervals_cover_the_true_skill(days):
-    scores = simulated_scores(600, days, {"cliper": 1, "mine": 0.8}).sel(method="mine")
+    scores = simulated_scores(600, days, {"cliper": 1, "mine": 0.8}).sel({"method": "mine"})
     assert 0.91 < ((scores.skill_low < 0.2) & (scores.skill_high > 0.2)).mean() < 0.975
 
 
 def test_the_network_s_interval_allows_for_stations_that_share_their_weather():
     sizes = {"cliper": 1, "mine": 0.8}
     rankings = [
-        rank(simulated_scores(5, 60, sizes, seed, shared=0.9)).sel(method="mine") for seed in range(80)
+        rank(simulated_scores(5, 60, sizes, seed, shared=0.9)).sel({"method": "mine"}) for seed in range(80)
     ]
     assert np.mean([each.skill_low < 0.2 < each.skill_high for each in rankings]) >= 0.875
-    widths = [rank(simulated_scores(25, 60, sizes, shared=shared)).sel(method="mine") for shared in (0, 1)]
+    widths = [
+        rank(simulated_scores(25, 60, sizes, shared=shared)).sel({"method": "mine"}) for shared in (0, 1)
+    ]
     apart, together = ((each.skill_high - each.skill_low).item() for each in widths)
     assert 3 < together / apart < 8
 
 
 def test_the_standard_error_is_that_of_arch_on_the_same_blocks():
-    scores = simulated_scores(1, 450, {"cliper": 1, "mine": 0.8}).sel(method="mine").squeeze()
+    scores = simulated_scores(1, 450, {"cliper": 1, "mine": 0.8}).sel({"method": "mine"}).squeeze()
     peer = IIDBootstrap(scores.block_error.values, scores.block_reference_error.values, seed=0)
     variance = peer.var(lambda errors, reference: 1 - np.sqrt(errors.sum() / reference.sum()), 4000)
     assert scores.sizes["block"] == 30

@@ -159,7 +159,7 @@ def test_live_data_in_another_unit_or_on_an_unknown_clock_are_refused():
     table = pd.DataFrame({"time": times, "load": 1000 + 100 * np.sin(np.arange(times.size))})
     network = cg.read(table, timezone="America/New_York")
     model = cg.fit(network, methods="persistence")
-    with pytest.raises(cg.InputError, match="--timezone America/New_York"):
+    with pytest.raises(cg.InputError, match='timezone="America/New_York"'):
         cg.forecast_ahead(model, cg.read(table))
     with pytest.raises(cg.InputError, match="the data are in kW"):
         cg.forecast_ahead(model, network.assign(load=network["load"].assign_attrs(units="kW")))

@@ -8,8 +8,15 @@ import pytest
 import xarray as xr
 
 import cyclogrid as cg
-from cyclogrid.prepare.learned_sky import fit_learned_sky, learned_sky
-from cyclogrid.prepare.plant_curve import fit_plant_curve, plant_curve
+from cyclogrid.prepare.reference_curves import learn_curve, with_reference_curve
+
+
+def fit_curve(train):
+    return learn_curve(train, learned=True)
+
+
+def curve_of(parameters, network):
+    return with_reference_curve(parameters, network)["clear_sky"]
 
 
 def plant(latitude=40.0, tilt=30, azimuth=180, limit=np.inf, days=365, unit=1.0):
@@ -48,7 +55,7 @@ def misfit(curve, clear):
 )
 def test_a_plants_curve_is_found_from_its_output_alone(design):
     network, clear = plant(**design)
-    curve = plant_curve(fit_plant_curve(network), network)
+    curve = curve_of(fit_curve(network), network)
     assert misfit(curve, clear) < 0.05
     assert curve.min() == 0
     assert curve.max() == pytest.approx(clear.max(), rel=0.001 if "limit" in design else 0.07)
@@ -56,17 +63,17 @@ def test_a_plants_curve_is_found_from_its_output_alone(design):
 
 def test_a_winters_highest_output_is_no_ceiling_for_the_summer():
     network, clear = plant(tilt=15, days=180)
-    parameters = fit_plant_curve(network.sel(time=slice("2023-02")))
-    assert misfit(plant_curve(parameters, network.assign(pv_power=network.pv_power * np.nan)), clear) < 0.06
+    parameters = fit_curve(network.sel(time=slice("2023-02")))
+    assert misfit(curve_of(parameters, network.assign(pv_power=network.pv_power * np.nan)), clear) < 0.06
 
 
 def test_a_plant_without_output_or_position_has_no_curve_and_costs_no_other():
     network, _ = plant(days=40)
     plants = network.isel(station=[0, 0, 0]).assign_coords(station=["idle", "lost", "P"]).copy(deep=True)
     plants.pv_power[0], plants.latitude.values[1] = 0, np.nan
-    curve = plant_curve(fit_plant_curve(plants), plants.isel(station=[2, 1, 0]))
+    curve = curve_of(fit_curve(plants), plants.isel(station=[2, 1, 0]))
     assert curve[1:].isnull().all()
-    np.testing.assert_array_equal(curve[:1], plant_curve(fit_plant_curve(network), network))
+    np.testing.assert_array_equal(curve[:1], curve_of(fit_curve(network), network))
 
 
 def test_the_learned_sky_takes_in_scale_and_a_winter_afternoons_shade(make_network):
@@ -75,7 +82,7 @@ def test_the_learned_sky_takes_in_scale_and_a_winter_afternoons_shade(make_netwo
     truth = network.clear_sky * xr.DataArray([0.8, 1.1], dims="station") * xr.where(shaded, 0.5, 1)
     network["ghi"] = truth * np.random.default_rng(0).uniform(0.2, 1.5, truth.shape).clip(max=1)
     ahead = network.sel(time="2024-12").assign(ghi=lambda part: part.ghi * np.nan)
-    curve = learned_sky(fit_learned_sky(network.sel(time=slice("2024-02"))), ahead)
+    curve = curve_of(fit_curve(network.sel(time=slice("2024-02"))), ahead)
     day = ahead.zenith < 80
     np.testing.assert_allclose(curve.where(day), truth.sel(time="2024-12").where(day), rtol=0.01)
 
@@ -83,37 +90,34 @@ def test_the_learned_sky_takes_in_scale_and_a_winter_afternoons_shade(make_netwo
 def test_unseen_seasons_borrow_and_an_empty_or_unknown_station_keeps_the_model(make_network):
     network = make_network(days=120)
     network["ghi"] = 0.7 * network.clear_sky.where(network.station != "S1")
-    parameters = fit_learned_sky(network.isel(station=[1, 0], time=slice(24 * 30)))
-    ratio = (learned_sky(parameters, network) / network.clear_sky).sel(time="2023-06-21 12:00")
+    parameters = fit_curve(network.isel(station=[1, 0], time=slice(24 * 30)))
+    ratio = (curve_of(parameters, network) / network.clear_sky).sel(time="2023-06-21 12:00")
     np.testing.assert_allclose(ratio, [0.7, 1, 1], rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("name", "fit", "curve"),
-    [("ghi", fit_learned_sky, learned_sky), ("pv_power", fit_plant_curve, plant_curve)],
-)
-def test_a_curve_is_lazy_whatever_the_chunks_and_skips_flagged_samples(make_network, name, fit, curve):
+@pytest.mark.parametrize("name", ["ghi", "pv_power"])
+def test_a_curve_is_lazy_whatever_the_chunks_and_skips_flagged_samples(make_network, name):
     network = make_network()[["ghi"]].rename(ghi=name)
     network[name][:, 240:480] = 5000
     lazy = cg.quality_control(network.chunk(station=2).assign_coords(network.coords))
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too early")):
-        found = curve(fit(lazy), lazy)
+        found = curve_of(fit_curve(lazy), lazy)
     blank = network.where(lazy["flags"].compute() == 0)
-    np.testing.assert_allclose(found, curve(fit(blank), blank), rtol=1e-5)
+    np.testing.assert_allclose(found, curve_of(fit_curve(blank), blank), rtol=1e-5)
     assert found.max() < 1000
 
 
 def test_a_sky_is_learned_only_for_irradiance_with_positions(make_network):
     network = make_network()[["ghi"]]
     with pytest.raises(cg.InputError, match="irradiance only"):
-        fit_learned_sky(network.rename(ghi="load"))
-    with pytest.raises(cg.InputError, match="--stations"):
-        fit_learned_sky(network.drop_vars("latitude"))
+        fit_curve(network.rename(ghi="load"))
+    with pytest.raises(cg.InputError, match="`stations=`"):
+        fit_curve(network.drop_vars("latitude"))
 
 
 def test_on_real_stations_the_learned_sky_sharpens_cliper(southeast68):
     training = {"time": slice("2023")}
-    curve = learned_sky(fit_learned_sky(southeast68.sel(training)), southeast68)
+    curve = curve_of(fit_curve(southeast68.sel(training)), southeast68)
     network = southeast68.assign(clear_sky=curve)
     model = cg.fit(network.sel(training), methods="cliper", horizons="1h,3h,6h")
     assert (cg.backtest(model, network, test="2024").nrmse.mean("station") < [0.255, 0.360, 0.418]).all()

@@ -6,8 +6,7 @@ import pytest
 import xarray as xr
 
 import cyclogrid as cg
-from cyclogrid.forecasting.predicting import prepared
-from cyclogrid.forecasting.refitting import refitted
+from cyclogrid.forecasting.methods import GROUPS
 
 TRAINING, TEST = slice("2023-03", "2023-04"), slice("2023-05", None)
 
@@ -19,8 +18,7 @@ def network(make_network):
 
 def with_refits(network, *, refit="monthly", window=None, **choices):
     model = cg.fit(network.sel(time=TRAINING), horizons="1h,30h", **choices)
-    targets = network.sel(time=TEST).indexes["time"]
-    return refitted(model, prepared(model, network), targets, refit=refit, window=window)
+    return cg.rolling_refit(model, network, test=TEST, refit=refit, window=window)
 
 
 @pytest.mark.parametrize(("window", "start"), [(None, "2023-03"), ("20D", "2023-05-12T01:00")])
@@ -49,7 +47,7 @@ def test_no_forecast_sees_the_future_through_a_refit(network, window):
     for before, after in zip(*results, strict=True):
         issued_by_then = before.time - before.horizon <= issue
         xr.testing.assert_equal(before.where(issued_by_then), after.where(issued_by_then))
-        assert not before.sel(method="climatology").equals(after.sel(method="climatology"))
+        assert not before.sel({"method": "climatology"}).equals(after.sel({"method": "climatology"}))
 
 
 def test_python_and_the_command_line_refit_alike(command, network, tmp_path):
@@ -84,7 +82,7 @@ def test_a_sliding_window_lets_climatology_follow_the_seasons(network):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"window": "60D"}, "Give --refit too"),
+        ({"window": "60D"}, "Give `refit=` too"),
         ({"refit": "yearly"}, "monthly"),
         ({"refit": "1h"}, "over 400 refits"),
         ({"refit": "monthly", "window": "3h"}, "too short"),
@@ -94,3 +92,13 @@ def test_refits_that_cannot_be_done_get_a_message(network, options, message):
     model = cg.fit(network.sel(time=TRAINING), methods="cliper")
     with pytest.raises(cg.InputError, match=message):
         cg.backtest(model, network, **options)
+
+
+@pytest.mark.parametrize("variable", ["ghi", "wind_speed"])
+def test_every_operator_refitted_from_sums_equals_a_fit_from_scratch(network, variable):
+    network = network if variable == "ghi" else (network.ghi / 100 + 3).to_dataset(name=variable)
+    network = network.where((network.station != "S1") | (network.time > np.datetime64("2023-05-10")))
+    methods = [name for name in GROUPS["fast"] if "regression" not in name]
+    last = with_refits(network, methods=methods).isel(refit=-1, drop=True)
+    fresh = cg.fit(network.sel(time=slice("2023-07-01T00:00")), methods=methods, horizons="1h,30h")
+    xr.testing.assert_allclose(last, fresh, rtol=1e-4, atol=1e-3)

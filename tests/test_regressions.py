@@ -1,5 +1,7 @@
 """What the two regressions promise beyond the rules for every method."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,3 +159,9 @@ def test_yesterday_follows_the_local_clock_across_summer_time():
     assert (
         error.sel(time="2023-03-26").mean() < 1.7 * error.sel(time=slice("2023-03-21", "2023-03-25")).mean()
     )
+
+
+def test_the_manual_explains_every_term_of_a_station(make_network):
+    page = (Path(__file__).parents[1] / "docs/methods.md").read_text(encoding="utf-8")
+    model = cg.fit(make_network(stations=1, days=3), methods="cyclic_regression", horizons="1h")
+    assert not [term for term in model.cyclic_feature.values if "*" not in term and f"`{term}`" not in page]

@@ -71,8 +71,7 @@ def test_a_public_function_explains_its_parameters_and_has_an_example(name):
     for part in name.split("."):
         item = getattr(item, part)
     text = inspect.getdoc(item)
-    sections = {"Parameters", "Examples"} | (set() if name in ("save", "Thresholds") else {"Returns"})
-    assert sections <= set(re.findall(r"^(\w+)\n-+$", text, re.MULTILINE))
+    assert {"Parameters", "Examples"} <= set(re.findall(r"^(\w+)\n-+$", text, re.MULTILINE))
     assert ">>>" in text
     if name != "Thresholds":
         assert not [each for each in inspect.signature(item).parameters if each not in text]

@@ -1,4 +1,3 @@
-import os
 import shutil
 
 import numpy as np
@@ -20,7 +19,8 @@ def study(make_network, tmp_path_factory):
     """Ten simulated stations, of which the last is left out, with hostile text wherever users give text."""
     network = make_network(stations=10, days=45).assign_attrs(source=NAME, simulated="true")
     network = network.assign_coords(
-        station=[STATION, *network.station.values[1:]], name=("station", [NAME] * 10)
+        station=[STATION, *network.station.values[1:]],
+        name=("station", [NAME] * 4 + ["SAO PAULO - MIRANTE"] + [NAME] * 5),
     )
     training = network.sel(time="2023-03")
     model = cg.fit(training, methods=["persistence", "cliper"], horizons="1h,3h", quantiles=True)
@@ -56,28 +56,18 @@ def report(study, tmp_path_factory):
     return write_report(study, tmp_path_factory.mktemp("report"))
 
 
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not chromium:
-        give_up = pytest.fail if os.environ.get("CYCLOGRID_REQUIRE_BROWSER") else pytest.skip
-        give_up("no Chromium is on PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium)
-
-
 @pytest.fixture
 def page(browser, report, tmp_path):
     """The report, moved away from its folder. A console error or a request fails the test."""
     address, trouble = (tmp_path / "report.html").as_uri(), []
     shutil.copy(report, tmp_path)
-    page = browser.new_page(offline=True)
+    page = browser.new_page(offline=True, has_touch=True)
     page.set_default_timeout(60_000)
     page.on("console", lambda message: message.type in ("error", "warning") and trouble.append(message.text))
     page.on("pageerror", trouble.append)
-    page.on("request", lambda sent: sent.url.startswith((address, "data:")) or trouble.append(sent.url))
+    page.on(
+        "request", lambda sent: sent.url.startswith((tmp_path.as_uri(), "data:")) or trouble.append(sent.url)
+    )
     page.goto(address)
     yield page
     page.close()
@@ -96,7 +86,8 @@ def test_the_figures_are_written_as_files_and_held_in_the_page(report):
     files = sorted(report.with_name("figures").iterdir())
     assert [path.stem for path in files] == [
         *("best_method_map", "breakdown", "fan_chart", "lead_time", "lead_time_absolute", "mean_map"),
-        *("phase_statistics", "predictability_map", "reliability", "sample_week", "skill_map", "violins"),
+        *("phase_statistics", "predictability_map", "reliability", "sample_week", "skill", "skill_map"),
+        "violins",
     ]
     assert all(np.ptp(np.asarray(Image.open(path))) > 200 for path in files)
     assert report.read_text("utf-8").count("<figure") == len(files)
@@ -155,7 +146,7 @@ def test_the_surface_in_the_page_is_the_kriged_one(page, study):
 def test_a_score_without_spatial_structure_has_no_surface(page):
     page.select_option("#method", label="persistence")
     blank = page.get_attribute("#surface", "href")
-    assert "only the stations are shown" in page.inner_text("#map-trust")
+    assert "only the stations are shown" in page.inner_text("#map-validation")
     page.select_option("#horizon", label="3 h")
     assert page.get_attribute("#surface", "href") == blank
 
@@ -216,3 +207,87 @@ def test_the_page_fits_a_phone(page):
     page.set_viewport_size({"width": 360, "height": 700})
     page.eval_on_selector_all("details", "(all) => all.forEach((details) => { details.open = true; })")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def marked(page):
+    """The number of the dot that is ringed, and the text beside it."""
+    ring = [page.get_attribute("#map .chosen", name) for name in ("cx", "cy")]
+    dots = page.eval_on_selector_all(
+        "#map circle", "(all) => all.map((dot) => ['cx', 'cy'].map((name) => dot.getAttribute(name)))"
+    )
+    return dots.index(ring), page.text_content("#map .marks text")
+
+
+def label_of(study, station):
+    skill = study.scores.skill.sel({"method": METHOD, "horizon": "1h"})[station].item()
+    return station, f"S{station}: {100 * skill:.1f} %"
+
+
+def test_a_station_that_is_found_or_clicked_is_marked_with_its_value(page, study):
+    for text, station in (("S7", 7), ("São Paulo", 4)):
+        page.fill("#find", text)
+        assert marked(page) == label_of(study, station)
+    page.fill("#find", "")
+    assert page.locator("#map .chosen").count() == 0
+    page.locator("#station-table tbody tr").nth(3).click()
+    assert marked(page) == label_of(study, 3)
+
+
+def test_the_keyboard_reaches_every_station(page, study):
+    page.focus("#map")
+    reached = set()
+    for _ in range(10):
+        page.keyboard.press("ArrowRight")
+        reached.add(page.text_content("#map-readout"))
+    assert len(reached) == 10
+    page.focus("#station-table th:last-child button")
+    for key in ["Tab", *["ArrowUp"] * 9, "ArrowDown", "ArrowDown"]:
+        page.keyboard.press(key)
+    assert marked(page) == label_of(study, 2)
+
+
+def test_on_a_phone_a_tapped_value_is_in_view_and_wide_tables_say_that_they_scroll(page, study):
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.locator("#map circle").nth(5).tap()
+    assert marked(page) == label_of(study, 5)
+    box = page.locator("#map .marks text").bounding_box()
+    assert 0 <= box["x"] <= 360 - box["width"] and 0 <= box["y"] <= 700 - box["height"]
+    hint = page.locator("#anywhere .table-tools span")
+    hint.wait_for(state="visible")
+    page.set_viewport_size({"width": 1400, "height": 700})
+    hint.wait_for(state="hidden")
+
+
+def test_after_back_the_pictures_match_the_menus(page, tmp_path):
+    page.select_option("#method", label="persistence")
+    page.select_option("#layer", label="nRMSE")
+    page.locator("#scores").get_by_label("Score", exact=True).first.select_option("rmse")
+    surface = page.get_attribute("#surface", "href")
+    (tmp_path / "other.html").write_text("Another page")
+    page.goto((tmp_path / "other.html").as_uri())
+    page.go_back()
+    page.locator("#scores [data-choice=rmse]").wait_for(state="visible")
+    assert page.input_value("#method") == "persistence"
+    assert page.get_attribute("#surface", "href") == surface
+
+
+def test_a_clipped_colour_scale_is_marked(page):
+    assert page.inner_text("#clipped") == ""
+    # Ten stations are too few to clip, so the scale is narrowed by hand.
+    page.evaluate("webMap.layers.skill.high.fill(1); drawMap()")
+    assert page.inner_text("#scale-ticks > :last-child") == "≥ 1.0"
+    assert "The scale is clipped" in page.inner_text("#clipped")
+
+
+def test_a_table_copies_as_plain_rows_of_numbers(page, study):
+    page.evaluate(
+        "addEventListener('copy', (event) => { window.copied = event.clipboardData.getData('text/plain'); })"
+    )
+    page.locator("#scores [data-choice=skill]").get_by_text("Copy table").click()
+    rows = [line.split("\t") for line in page.evaluate("window.copied").splitlines()]
+    ranking = cg.rank(study.scores, by="horizon")
+    assert rows[0] == ["Method", "1 h", "3 h"]
+    assert [row[0] for row in rows[1:]] == ranking["method"].values.tolist()
+    np.testing.assert_allclose(
+        [list(map(float, row[1:])) for row in rows[1:]], 100 * ranking.skill, atol=0.051
+    )

@@ -9,8 +9,9 @@ import xarray as xr
 from scipy.stats import norm
 
 import cyclogrid as cg
-from cyclogrid.verify import backtesting, block_scores
-from cyclogrid.verify.table import SCORES, Score, manual_table, score_columns
+from cyclogrid.forecasting import by_issue
+from cyclogrid.verify import backtesting, block_scores, metrics
+from cyclogrid.verify.metrics import SCORES, Score, score_columns
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +55,9 @@ def test_scores_agree_with_the_scores_package(model, network, held_out):
 
 def test_quantile_scores_agree_with_the_scores_package(model, network, held_out):
     quantiles = (
-        cg.forecast_quantiles(model, network).sel(time=held_out.time).sel(method="blend", horizon="3h")
+        cg.forecast_quantiles(model, network)
+        .sel(time=held_out.time)
+        .sel({"method": "blend", "horizon": "3h"})
     )
     ours, observed = cg.score_quantiles(quantiles, held_out), held_out.ghi.where(held_out.zenith < 85)
     pinball = [
@@ -107,17 +110,17 @@ def test_a_flagged_observation_is_not_scored(model, network, held_out):
 def test_skill_uses_the_samples_that_both_methods_have(model, network, held_out):
     forecast = cg.forecast(model, network).sel(time=held_out.time)
     forecast[1] = forecast[0].where(forecast.time.dt.hour < 12)
-    scores = cg.score(forecast, held_out).sel(method="blend")
+    scores = cg.score(forecast, held_out).sel({"method": "blend"})
     assert abs(scores.skill).max() < 1e-12
     assert 0.3 < scores.availability.min() <= scores.availability.max() < 0.6
 
 
 def test_a_method_is_selected_by_keyword_and_a_wrong_name_is_no_silent_pass(model, network):
     scores = cg.backtest(model, network)
-    assert scores.skill.sel(method="blend").dims == ("horizon", "station")
-    assert scores.nrmse.mean("station").sel(method="blend", horizon="1h").ndim == 0
+    assert scores.skill.sel({"method": "blend"}).dims == ("horizon", "station")
+    assert scores.nrmse.mean("station").sel({"method": "blend", "horizon": "1h"}).ndim == 0
     with pytest.raises(KeyError):
-        scores.sel(method="blind")
+        scores.sel({"method": "blind"})
 
 
 def test_a_test_period_inside_the_training_period_is_refused(model, network):
@@ -142,18 +145,51 @@ def as_forecast(values, network, method="mine"):
     return (values + 0 * network["load"]).expand_dims(method=[method], horizon=[pd.Timedelta("1h")])
 
 
-def test_the_crps_is_that_of_the_distribution_whatever_levels_each_method_has():
+def normal_quantiles(network, **models):
+    parts = [
+        as_forecast(xr.DataArray(spread * norm.ppf(levels), {"quantile": levels}), network, name)
+        for name, (levels, spread) in models.items()
+    ]
+    return xr.concat(parts, "method", join="outer")
+
+
+@pytest.mark.parametrize(("count", "tolerance"), [(9, 0.02), (19, 0.006), (99, 0.001)])
+def test_the_crps_is_that_of_the_distribution(count, tolerance):
     network = as_network(np.random.default_rng(0).normal(size=5000))
-    parts = []
-    for count in (2, 9, 19, 99):
-        levels = (np.arange(1, count + 1) / (count + 1)).round(6)
-        parts.append(as_forecast(xr.DataArray(norm.ppf(levels), {"quantile": levels}), network, str(count)))
-    scores = cg.score_quantiles(xr.concat(parts, "method", join="outer"), network).squeeze()
-    error = scores.crps.values / properscoring.crps_gaussian(network["load"].values, 0, 1).mean() - 1
-    assert np.isnan(error[0])
-    assert (abs(error[1:]) < [0.02, 0.006, 0.001]).all()
-    assert scores.pinball.count("quantile").values.tolist() == [2, 9, 19, 99]
-    assert scores.coverage_80.notnull().values.tolist() == [False, True, True, True]
+    levels = (np.arange(1, count + 1) / (count + 1)).round(6)
+    scores = cg.score_quantiles(
+        normal_quantiles(network, all=(levels, 1), two=([0.2, 0.8], 1)), network
+    ).squeeze()
+    expected = properscoring.crps_gaussian(network["load"].values, 0, 1).mean()
+    assert scores.crps.values.tolist() == pytest.approx([expected, np.nan], rel=tolerance, nan_ok=True)
+    assert scores.pinball.count("quantile").values.tolist() == [count, 2]
+    assert scores.coverage_80.notnull().values.tolist() == [True, False]
+
+
+def test_a_forecast_gains_no_crps_by_giving_fewer_levels():
+    network, five = as_network(np.random.default_rng(0).normal(size=5000)), [0.05, 0.1, 0.5, 0.9, 0.95]
+    odd = [0.01, 0.03, 0.5, 0.97, 0.99]
+    models = {"ideal": (np.arange(1, 20) / 20, 1), "five": (five, 1), "narrow": (five, 0.5), "odd": (odd, 1)}
+    quantiles = normal_quantiles(network, **models)
+    with pytest.warns(cg.InputWarning, match="differ in their quantile levels"):
+        scores = cg.score_quantiles(quantiles, network)
+    ideal, on_five, narrow, apart = scores.crps.values.ravel()
+    assert ideal == on_five < narrow and np.isnan(apart)
+    assert cg.rank(scores, metric="crps")["rank"].values[:3].tolist() == [1, 1, 3]
+    assert np.ptp(score_columns(scores).pinball.values) == 0, "all share the median alone"
+    lazy = cg.score_quantiles(quantiles.chunk(), network)
+    with pytest.warns(cg.InputWarning, match="differ in their quantile levels"):
+        xr.testing.assert_allclose(lazy.compute(), scores)
+
+
+def test_quantiles_that_cross_get_a_warning(model, network, held_out):
+    quantiles = cg.forecast_quantiles(model, network).sel(time=held_out.time)
+    assert "input_notes" not in cg.score_quantiles(quantiles, held_out).attrs
+    quantiles[1, 0, 3, 2, :10] = 2000
+    with pytest.warns(cg.InputWarning, match="'blend' cross in 10 of"):
+        cg.score_quantiles(quantiles, held_out)
+    with pytest.warns(cg.InputWarning, match="cross in 10 of"):
+        cg.backtest(model, network, forecasts=quantiles)
 
 
 def test_availability_counts_the_observations_beyond_the_forecasts(model, network, held_out):
@@ -188,7 +224,7 @@ def test_issue_times_score_just_the_forecasts_issued_then(model, network, held_o
     xr.testing.assert_allclose(scores[names], cg.score(forecast, held_out)[names])
     xr.testing.assert_allclose(scores.crps, cg.score_quantiles(quantiles, held_out).crps)
     assert (scores.availability == 1).all()
-    issued = backtesting.forecasts_over(model, network, None, issue_times="06:00,12:00")
+    issued = backtesting.backtest_forecasts(model, network, None, issue_times="06:00,12:00")
     xr.testing.assert_allclose(issued, forecast.sel(time=held_out.time))
 
 
@@ -203,7 +239,7 @@ def test_an_impossible_issue_time_is_refused(model, network, times, message):
 def test_scores_do_not_depend_on_how_the_work_is_cut(model, network, monkeypatch):
     options = {"intervals": True, "diagnostics": True, "breakdown": True}
     whole = cg.backtest(model, network, **options)
-    monkeypatch.setattr(backtesting, "_QUANTILES_AT_ONCE", 1)
+    monkeypatch.setattr(by_issue, "VALUES_AT_ONCE", 40_000)
     monkeypatch.setattr(block_scores, "_VALUES_AT_ONCE", 1)
     xr.testing.assert_allclose(cg.backtest(model, network.chunk(station=2), **options).compute(), whole)
 
@@ -232,7 +268,7 @@ def test_the_type_1_bias_is_the_distance_from_a_line_in_each_tenth_of_the_range(
 
 
 def test_ramp_scores_agree_with_the_scores_package(model, network, held_out):
-    forecast = cg.forecast(model, network).sel(method="blend", horizon="3h", time=held_out.time)
+    forecast = cg.forecast(model, network).sel({"method": "blend", "horizon": "3h", "time": held_out.time})
     ours = cg.score(forecast, held_out, diagnostics=True, ramp_size=0.1)
     index = (held_out.ghi / held_out.clear_sky).where(held_out.zenith < 85)
     events = []
@@ -254,23 +290,24 @@ def test_without_a_clear_sky_a_ramp_is_measured_by_the_capacity_or_else_the_rang
     assert (scores.ramps.item(), scores.ramp_pod.item(), scores.ramp_far.item()) == (5, 1, 0)
 
 
-def test_a_new_score_is_one_function_and_one_line(model, network, held_out, monkeypatch, tmp_path):
+def test_a_new_score_is_one_formula_and_one_entry(model, network, held_out, monkeypatch, tmp_path):
     from cyclogrid.report import Contents, stations, write_report
 
-    def mape(sample):
-        return sample.mean(abs(sample.error) / np.maximum(sample.observed, 1))
+    def with_mse(sums, built_in=metrics.point_scores):
+        return built_in(sums) | {"mse": sums["squared"] / sums["n"]}
 
-    monkeypatch.setitem(SCORES, "mape", Score(mape, "MAPE", "share", 1))
+    monkeypatch.setattr(metrics, "point_scores", with_mse)
+    monkeypatch.setitem(SCORES, "mse", Score("MSE", "squared", 1))
     monkeypatch.setattr(stations, "write_figures", lambda *_: {})
     scores, observed = cg.backtest(model, network), held_out.ghi.where(held_out.zenith < 85)
-    expected = (abs(cg.forecast(model, network) - observed) / observed).mean("time")
-    np.testing.assert_allclose(score_columns(scores).mape, expected, rtol=1e-4)
-    assert "MAPE (%)" in write_report(Contents(scores), tmp_path).read_text("utf-8")
+    expected = ((cg.forecast(model, network) - observed) ** 2).mean("time")
+    np.testing.assert_allclose(score_columns(scores).mse, expected, rtol=1e-4)
+    assert "MSE (" in write_report(Contents(scores), tmp_path).read_text("utf-8").replace("RMSE", "")
 
 
 def test_the_manual_has_the_table_of_scores():
     page = (Path(__file__).parents[1] / "docs/scores.md").read_text(encoding="utf-8")
-    assert manual_table() in page, "paste the output of python -m cyclogrid.verify.table"
+    assert not [name for name, score in SCORES.items() if f"| `{name}` | {score.label} |" not in page]
 
 
 def test_the_released_columns_come_first(model, network):

@@ -128,7 +128,7 @@ def test_diebold_mariano_is_lazy_and_survives_equal_or_absent_forecasts(make_net
 
 
 def test_a_method_can_be_selected_by_keyword():
-    result = compare(make_scores()).sel(method="c", rival="a")
+    result = compare(make_scores()).sel({"method": "c", "rival": "a"})
     assert result.p_value.dims == ("horizon",)
     assert (result.difference > 0).all()
 

@@ -36,7 +36,9 @@ def test_a_study_forecasts_at_sites_with_its_best_method_and_tries_each_station(
     saved, used = cg.load(tmp_path / "sites.nc"), network.isel(station=slice(1, None))
     assert saved["method"].values.tolist() == ["cliper"]
     expected = cg.interpolate(cg.forecast(model, used), used, to=sites, train="2023-03")
-    np.testing.assert_allclose(saved.forecast, expected.sel(method=["cliper"], time="2023-04"), atol=0.1)
+    np.testing.assert_allclose(
+        saved.forecast, expected.sel({"method": ["cliper"], "time": "2023-04"}), atol=0.1
+    )
     errors = pd.read_csv(tmp_path / "left_out.csv")
     assert errors.station.tolist() == used.station.values.tolist()
     assert errors.nrmse.between(0.1, 0.4).all() and errors.distance_km.between(1, 200).all()
@@ -68,3 +70,19 @@ def test_a_site_cannot_take_a_stations_name(network, tmp_path):
     (tmp_path / "sites.csv").write_text("station,latitude,longitude\nS1,40,-3.5\n")
     with pytest.raises(cg.InputError, match="same names: S1"):
         read_sites(tmp_path / "sites.csv", network)
+
+
+def test_a_site_among_plants_is_forecast_in_their_unit_and_needs_a_capacity(command, network, tmp_path):
+    power = (50 * (network.ghi / 1000).clip(0, 1)).assign_attrs(units="MW")
+    plants = xr.Dataset({"wind_power": power}).assign_coords(capacity=("station", np.full(8, 50.0)))
+    files = [tmp_path / name for name in ("model.nc", "plants.nc", "sites.csv", "ahead.nc")]
+    cg.save(cg.fit(plants, methods="cliper", horizons="1h"), files[0])
+    cg.save(plants, files[1])
+    line = "forecast {} {} --sites {} --out {} --at 2023-04-05T11:00"
+    files[2].write_text("station,latitude,longitude\nnew,40,-3.5\n")
+    assert "capacity" in command(line, *files, status=2).err
+    files[2].write_text("station,latitude,longitude,capacity\nnew,40,-3.5,100\n")
+    command(line, *files)
+    forecast = cg.load(files[3]).forecast.squeeze()
+    assert forecast.units == "MW"
+    assert forecast[-1].item() == pytest.approx(2 * forecast[:-1].mean().item(), rel=0.3)

@@ -3,7 +3,7 @@ import pandas as pd
 import pvlib
 import pytest
 
-from cyclogrid.core.solar import add_sun, interval_points
+from cyclogrid.core.solar import SunPath, add_sun
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def test_sun_and_clear_sky_agree_with_pvlib(make_network, place, step):
 
     site = pvlib.location.Location(place[0], (place[1] + 180) % 360 - 180, altitude=place[2])
     ends, step = network.indexes["time"].tz_localize("UTC"), pd.Timedelta(step)
-    points = interval_points(step)
+    points = SunPath(pd.DatetimeIndex(["2023"]), step).points
     clear_sky = [site.get_clearsky(ends - step * (i + 0.5) / points).ghi.values for i in range(points)]
     np.testing.assert_allclose(network.clear_sky[0], np.mean(clear_sky, axis=0), atol=0.1)
     np.testing.assert_allclose(network.zenith[0], site.get_solarposition(ends - step / 2).zenith, atol=0.002)

@@ -12,9 +12,14 @@ from matplotlib.figure import Figure
 import cyclogrid as cg
 from cyclogrid.plot.style import method_colour
 from cyclogrid.study import synthetic
-from cyclogrid.study.synthetic import run_synthetic
+from cyclogrid.study.stages import Progress
+from cyclogrid.study.study_files import load_settings
 
 SETTINGS = {"length": 600, "seed": 4, "methods": "persistence,simplified_blend,ar"}
+
+
+def run_synthetic(out, series=100, length=5000, **options):
+    return synthetic.run_synthetic(load_settings(None, {"out": out, **options}), Progress(), series, length)
 
 
 @pytest.fixture(scope="module")
@@ -32,9 +37,9 @@ def test_a_series_can_be_drawn_again_from_its_row_and_is_scored_on_its_last_thir
     series = cg.simulate.paper_series(length=600, **row[["period_steps", "smoothing_steps", "seed"]])
     values = series.ghi.values[0]
     by_hand = np.sqrt(np.mean((values[397:-3] - values[400:]) ** 2)) / values[400:].mean()
-    assert scores.nrmse.sel(method="persistence", horizon="3h", station=row.station).item() == pytest.approx(
-        by_hand
-    )
+    assert scores.nrmse.sel(
+        {"method": "persistence", "horizon": "3h", "station": row.station}
+    ).item() == pytest.approx(by_hand)
     assert row.variation == pytest.approx(series.variation.item())
 
 
@@ -42,7 +47,7 @@ def test_the_files_hold_the_scores_and_the_reference_always_runs(scores, folder)
     saved = cg.load(folder / "scores.nc")
     xr.testing.assert_equal(saved, scores)
     assert saved.attrs["simulated"] == "true"
-    assert (saved.skill.sel(method="cliper") == 0).all()
+    assert (saved.skill.sel({"method": "cliper"}) == 0).all()
     np.testing.assert_allclose(pd.read_csv(folder / "scores.csv").nrmse, scores.nrmse.values.ravel())
     pairs = pd.read_csv(folder / "significance.csv")
     np.testing.assert_allclose(
@@ -104,14 +109,16 @@ def test_box_plots_put_each_median_beside_its_method(scores):
     assert [ax.get_title() for ax in figure.axes] == [f"{steps} h ahead" for steps in (1, 3, 6, 9)]
     names = [label.get_text() for label in figure.axes[0].get_yticklabels()]
     medians = [line.get_xdata()[0] for line in figure.axes[0].lines if len(set(line.get_ydata())) == 2]
-    np.testing.assert_allclose(medians, 100 * scores.nrmse.sel(method=names, horizon="1h").median("station"))
+    np.testing.assert_allclose(
+        medians, 100 * scores.nrmse.sel({"method": names, "horizon": "1h"}).median("station")
+    )
 
 
 def test_an_indicator_trend_is_the_cubic_through_the_scores(scores):
     def cubic(variation):
         return 1 + (variation - 1) ** 3
 
-    planted = xr.ones_like(scores.nrmse.sel(method=["ar"])) * cubic(scores.variation)
+    planted = xr.ones_like(scores.nrmse.sel({"method": ["ar"]})) * cubic(scores.variation)
     figure = cg.plot.indicator_trends(planted.rename("nrmse"), horizons="3h")
     (trend,) = (line for line in figure.axes[0].lines if line.get_label() == "ar")
     np.testing.assert_allclose(trend.get_ydata()[1:-1], 100 * cubic(trend.get_xdata()[1:-1]))
@@ -132,5 +139,5 @@ def test_phase_traces_show_the_chosen_station_and_horizon_in_the_given_axes(make
     )
     (trace,) = (line for panel in figure.axes for line in panel.lines if line.get_label() == "blend")
     np.testing.assert_array_equal(
-        trace.get_ydata(), forecast.sel(method="blend", station="S1", horizon="2h")[-72:]
+        trace.get_ydata(), forecast.sel({"method": "blend", "station": "S1", "horizon": "2h"})[-72:]
     )

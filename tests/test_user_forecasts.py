@@ -1,5 +1,6 @@
 """Users' own forecasts beside the built-in methods."""
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +23,11 @@ def model(network):
 
 @pytest.fixture(scope="module")
 def mine(model, network):
-    return cg.forecast(model, network).sel(method=["cliper"], time="2023-04").assign_coords(method=["mine"])
+    return (
+        cg.forecast(model, network)
+        .sel({"method": ["cliper"], "time": "2023-04"})
+        .assign_coords(method=["mine"])
+    )
 
 
 def test_a_table_is_scored_like_the_method_that_made_it(model, network, mine):
@@ -30,23 +35,25 @@ def test_a_table_is_scored_like_the_method_that_made_it(model, network, mine):
     table = table.rename(columns={"station": "unique_id", "time": "ds"})
     table["cutoff"] = table.ds - table.pop("horizon")
     scores = cg.backtest(model, network, forecasts=cg.read_forecasts(table))
-    np.testing.assert_allclose(scores.rmse.sel(method="mine"), scores.rmse.sel(method="cliper"), rtol=1e-5)
+    np.testing.assert_allclose(
+        scores.rmse.sel({"method": "mine"}), scores.rmse.sel({"method": "cliper"}), rtol=1e-5
+    )
 
 
 def test_a_forecast_with_gaps_is_compared_on_the_shared_samples_only(model, network, mine):
-    scores = cg.backtest(model, network, forecasts=mine.where(mine.time.dt.day < 10)).sel(method="mine")
+    scores = cg.backtest(model, network, forecasts=mine.where(mine.time.dt.day < 10)).sel({"method": "mine"})
     assert (abs(scores.skill) < 1e-6).all()
     assert ((scores.availability > 0.25) & (scores.availability < 0.35)).all()
 
 
 def test_a_name_that_a_built_in_method_has_is_kept_apart(model, network, mine):
     scores = cg.backtest(model, network, forecasts=0.9 * mine.assign_coords(method=["cliper"]))
-    assert (scores.mbe.sel(method="cliper (own)") < scores.mbe.sel(method="cliper")).all()
+    assert (scores.mbe.sel(method="cliper (own)") < scores.mbe.sel({"method": "cliper"})).all()
 
 
 @pytest.mark.parametrize("method", ["cliper", "persistence", "blend"])
 def test_an_honest_forecast_raises_no_suspicion(model, network, method):
-    honest = cg.forecast(model, network).sel(method=[method]).assign_coords(method=["mine"])
+    honest = cg.forecast(model, network).sel({"method": [method]}).assign_coords(method=["mine"])
     assert cg.backtest(model, network, forecasts=honest).skill.notnull().all()
 
 
@@ -74,7 +81,7 @@ def as_table(forecast):
 
 
 def assert_level_with_cliper(scores):
-    mine, cliper = (scores.sel(method=name, drop=True) for name in ("mine", "cliper"))
+    mine, cliper = (scores.sel({"method": name}, drop=True) for name in ("mine", "cliper"))
     assert (mine.n > 0).any()
     xr.testing.assert_allclose(mine[["n", "rmse"]], cliper[["n", "rmse"]], rtol=1e-4)
 
@@ -108,7 +115,7 @@ def test_one_forecast_has_one_score_however_it_is_written(model, network, mine, 
 def test_a_unit_in_the_heading_is_converted_and_the_scores_say_so(model, network, mine):
     table = as_table(3.6 * mine).rename(columns={"mine": "mine [kJ/m2]"})
     scores = cg.backtest(model, network, forecasts=cg.read_forecasts(table))
-    assert abs(scores.skill.sel(method="mine [kJ/m2]")).max() < 1e-5
+    assert abs(scores.skill.sel({"method": "mine [kJ/m2]"})).max() < 1e-5
     assert "converted from kJ/m² to W/m²" in scores.attrs["alignment"]
     with pytest.raises(cg.InputError, match="cannot be converted"):
         cg.backtest(model, network, forecasts=cg.read_forecasts(table, units="MW"))
@@ -206,7 +213,7 @@ def test_daily_forecasts_keep_their_days_across_summer_time(zone):
 def test_a_point_forecast_has_no_quantile_scores_beside_a_model_with_them(network, mine):
     model = cg.fit(network.sel(time="2023-03"), methods="cliper", horizons="1h,3h", quantiles=True)
     crps = cg.backtest(model, network, forecasts=mine).crps
-    assert crps.sel(method="mine").isnull().all() and crps.sel(method="cliper").notnull().all()
+    assert crps.sel({"method": "mine"}).isnull().all() and crps.sel({"method": "cliper"}).notnull().all()
 
 
 def test_own_quantiles_beside_a_model_without_any_keep_their_method(model, network, mine):
@@ -221,8 +228,29 @@ def test_own_quantiles_are_scored_like_the_method_that_made_them(network, mine):
     for name, level in (("mine-lo-80", 0.1), ("mine-hi-80", 0.9), ("mine-hi-95", 0.95)):
         table[name] = fan.sel(quantile=level).values.ravel()
     scores = cg.backtest(model, network, forecasts=cg.read_forecasts(table, quantiles=True))
-    own, ours = (scores.sel(method=name, drop=True) for name in ("mine", "cliper"))
+    own, ours = (scores.sel({"method": name}, drop=True) for name in ("mine", "cliper"))
     xr.testing.assert_allclose(own.coverage_80, ours.coverage_80)
     assert own.pinball.dropna("quantile")["quantile"].values.tolist() == [0.1, 0.9, 0.975]
     xr.testing.assert_allclose(own.pinball.sel(quantile=0.1), ours.pinball.sel(quantile=0.1))
     assert own.crps.isnull().all() and ours.crps.notnull().all()
+
+
+@pytest.mark.parametrize("lazy_forecasts", [False, True])
+def test_a_lazy_backtest_computes_nothing_and_warns_once_it_is_computed(model, network, mine, lazy_forecasts):
+    daily = (xr.zeros_like(mine) + network.ghi + 1).where((mine.time - mine.horizon).dt.hour == 9)
+    own = daily.chunk(station=2) if lazy_forecasts else cg.read_forecasts(as_table(daily))
+    with dask.config.set(scheduler=lambda *args, **options: pytest.fail("computed")):
+        scores = cg.backtest(model, network.chunk(station=2).assign_coords(network.coords), forecasts=own)
+    with pytest.warns(cg.InputWarning, match="better than a forecast could"):
+        scores = scores.compute()
+    with pytest.warns(cg.InputWarning, match="better than a forecast could"):
+        xr.testing.assert_allclose(scores, cg.backtest(model, network, forecasts=daily))
+
+
+def test_daily_forecasts_are_scored_on_every_day_of_winter(make_network):
+    hourly = make_network(stations=1, days=21, start="2023-01-01T01:00")
+    daily = hourly.ghi.resample(time="1D", closed="right", label="right").mean()
+    forecast = (daily + 7).expand_dims(method=["mine"], horizon=[pd.Timedelta("1D")]).assign_attrs(step="1D")
+    with pytest.warns(cg.InputWarning, match="means over 1D"):
+        scores = cg.score(forecast, hourly)
+    assert (scores.n.item(), scores.rmse.item()) == (21, pytest.approx(7, rel=1e-4))

@@ -150,8 +150,19 @@ def test_a_power_curve_is_learned_from_wind_components_without_positions():
         assert abs(forecast - farms.wind_power)[..., 24 * 60 :].mean() < 0.05
 
 
+@pytest.mark.parametrize("method", METHODS[2:])
+def test_intervals_widen_with_the_spread_of_an_ensemble(network, method):
+    runs, random = runs_of(network.ghi, every=24, hours=24), np.random.default_rng(0)
+    doubt = np.where(runs.issue_time.dt.day % 2, 0.3, 0.02)
+    centre = runs.sunshine * random.normal(1, doubt)
+    members = pd.concat(runs.assign(member=n, sunshine=centre * (1 + n * doubt - doubt)) for n in range(3))
+    model = cg.fit(network.isel(TRAIN), methods=method, horizons="1h", levels=[0.1, 0.9], weather=members)
+    width = cg.forecast_quantiles(model, network, weather=members).diff("quantile")[..., 24 * 60 :]
+    assert width.where(width.time.dt.day % 2).mean() > 1.3 * width.where(width.time.dt.day % 2 == 0).mean()
+
+
 def test_weather_regression_asks_for_its_weather(network):
-    with pytest.raises(cg.InputError, match="--weather"):
+    with pytest.raises(cg.InputError, match="`weather=`"):
         cg.fit(network, methods="weather_regression")
 
 

@@ -1,29 +1,22 @@
 """The command line: argument parsing, progress and messages. Heavy libraries load inside the commands."""
 
-import io
 import signal
 import sys
-import warnings
 
 from cyclogrid.cli.commands import app
-from cyclogrid.cli.messages import show_error, show_warning
-from cyclogrid.cli.startup import seldom_collecting
+from cyclogrid.cli.options import show_message
 from cyclogrid.core.errors import InputError
 
 
 def main(arguments: list[str] | None = None) -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            # A station's name may lie outside the console's code page.
-            stream.reconfigure(errors="backslashreplace")
-    # A batch system's request to stop then removes partial files, as Ctrl-C does.
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    """Run one command and exit with its status. It may be called from any thread."""
     try:
-        with warnings.catch_warnings(), seldom_collecting():
-            warnings.showwarning = show_warning
-            app(arguments, prog_name="cyclogrid")
+        app(arguments, prog_name="cyclogrid")
     except InputError as error:
-        show_error(error)
+        show_message("Error", error)
         sys.exit(2)
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    except SystemExit as end:
+        # Typer turns Ctrl-C into this status, and says nothing.
+        if end.code == 128 + signal.SIGINT:
+            sys.stderr.write("Interrupted. Earlier results are unchanged.\n")
+        raise

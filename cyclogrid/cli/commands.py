@@ -1,17 +1,16 @@
 """The commands. Each turns its options into settings and hands them to `cyclogrid.study`."""
 
+import dataclasses
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from cyclogrid import __version__
-from cyclogrid.cli.options import as_settings, with_settings
-from cyclogrid.cli.startup import load_groupby
-from cyclogrid.study.settings import DASK, GRID, Settings
+from cyclogrid.cli.options import printable, showing_notes, with_settings
+from cyclogrid.core.paths import as_path
+from cyclogrid.study.settings import DASK, GRID, READING, Settings
 
-Flags = dict[str, Any]
 Text = str | None
 OutFolder = Annotated[Text, typer.Option(help="The folder to write.", metavar="DIR", show_default=False)]
 OutFile = Annotated[Text, typer.Option(help="The file to write.", metavar="FILE", show_default=False)]
@@ -37,83 +36,102 @@ def cyclogrid(
 
 
 def _study(settings: Settings) -> None:
-    from cyclogrid.cli.console import ConsoleWatcher, say, show_ranking
+    from cyclogrid.cli.console import ConsoleProgress, say, show_ranking
     from cyclogrid.study.run import run as run_study
 
-    load_groupby()
-    show_ranking(run_study(settings, ConsoleWatcher()))
-    say(f"Open {Path(str(settings.out), 'report.html')}" if settings.report else f"Wrote {settings.out}")
+    show_ranking(run_study(settings, ConsoleProgress()))
+    say(f"Open {as_path(str(settings.out)) / 'report.html'}" if settings.report else f"Wrote {settings.out}")
 
 
 def _write(job: Callable[..., None], settings: Settings, **more: Any) -> None:
-    from cyclogrid.cli.console import ConsoleWatcher, say
+    from cyclogrid.cli.console import ConsoleProgress, say
 
-    job(settings=settings, watcher=ConsoleWatcher(), **more)
+    job(settings=settings, progress=ConsoleProgress(), **more)
     say(f"Wrote {settings.out}")
 
 
 @app.command()
 @with_settings("qc", "Model", "Backtest", "Scoring", "Dask")
 def demo(
-    flags: Flags,
+    settings: Settings,
     out: OutFolder = "cyclogrid-demo",
     sites: Annotated[int, typer.Option(help="Stations to simulate.", metavar="N")] = 68,
     days: Annotated[int, typer.Option(help="Days to simulate.", metavar="N")] = 1096,
 ) -> None:
     """Run the whole study on a simulated network in Spain, offline."""
-    simulate = {"stations": sites, "days": days, "seed": flags.get("seed", 0)}
-    _study(as_settings(flags, out=out, simulate=simulate))
+    simulate = {"stations": sites, "days": days, "seed": settings.seed}
+    _study(dataclasses.replace(settings, simulate=simulate))
 
 
 @app.command()
 @with_settings(
     *_INPUT, "Preparing", "Model", "Backtest", "Scoring", "Your forecasts", "sites", "Maps", "Dask"
 )
-def run(flags: Flags, out: OutFolder = None) -> None:
+def run(settings: Settings, out: OutFolder = None) -> None:
     """Run the whole study on your files: check, fit, score, map and report."""
-    _study(as_settings(flags, out=out))
+    _study(settings)
+
+
+@app.command()
+@with_settings("inputs", "config", "Reading")
+def inspect(settings: Settings) -> None:
+    """Show how each column of your files is understood, and why. This writes nothing."""
+    from cyclogrid.reading import inspect_input
+
+    typer.echo(printable(inspect_input(settings.inputs, **settings.given(READING))))
 
 
 @app.command()
 @with_settings(*_INPUT, "clear_sky", "Dask")
-def ingest(flags: Flags, out: OutFile = None) -> None:
+def ingest(settings: Settings, out: OutFile = None) -> None:
     """Read your files into one network, as .nc or .zarr."""
     from cyclogrid.study.operations import store_network
 
-    _write(store_network, as_settings(flags, out=out))
+    _write(store_network, settings)
 
 
 @app.command()
 @with_settings(*_INPUT, "Preparing", "Model", "Dask")
-def fit(flags: Flags, out: OutFile = None) -> None:
+def fit(settings: Settings, out: OutFile = None) -> None:
     """Fit a model, by default on all the data and with quantiles, and save it as .nc."""
     from cyclogrid.study.operations import fit_and_save
 
-    load_groupby()
-    _write(fit_and_save, as_settings(flags, out=out))
+    _write(fit_and_save, settings)
 
 
 @app.command()
-@with_settings(*_INPUT, "qc", "clear_sky", "weather", "methods", "quantiles", "sites", *GRID, "Dask")
+@with_settings(
+    *_INPUT,
+    "qc",
+    "clear_sky",
+    "weather",
+    "holidays",
+    "outages",
+    "issue_times",
+    "totals",
+    "methods",
+    "quantiles",
+    "Live",
+    "sites",
+    *GRID,
+    "Dask",
+)
 def forecast(
-    flags: Flags,
+    settings: Settings,
     model: Annotated[str, typer.Argument(help="A model from `cyclogrid fit`.", show_default=False)],
     out: OutFile = None,
-    at: Annotated[Text, typer.Option(help="Issue time, UTC. Default: latest.", metavar="TIME")] = None,
-    max_age: Annotated[Text, typer.Option(help="Refuse data older than this.", metavar="AGE")] = None,
-    grid: Annotated[Text, typer.Option(help="Also write the forecast on a grid.", metavar="FILE")] = None,
+    horizons: Annotated[Text, typer.Option(help="Some of the model's, or next-day.", metavar="LIST")] = None,
 ) -> None:
     """Forecast the next horizons from the latest data, as .csv or .nc."""
     from cyclogrid.study.operations import forecast_and_save
 
-    own = {"path": model, "methods": flags.get("methods"), "at": at, "max_age": max_age, "grid": grid}
-    _write(forecast_and_save, as_settings(flags, out=out), **own)
+    _write(forecast_and_save, settings, path=model, horizons=horizons)
 
 
 @app.command("map")
 @with_settings("Maps")
 def map_scores(
-    flags: Flags,
+    settings: Settings,
     results: Annotated[str, typer.Argument(help="A run's folder, or its scores.nc.", show_default=False)],
     out: OutFile = None,
     variable: Annotated[Text, typer.Option(help="skill, nrmse, mean_ghi, ...", metavar="NAME")] = None,
@@ -123,35 +141,38 @@ def map_scores(
     """Map a finished run again, as a .nc grid or a .png, .svg or .pdf picture."""
     from cyclogrid.study.mapping import map_again
 
-    settings = as_settings(flags, out=out)
-    map_again(results, settings, variable=variable, method=method, horizon=horizon)
-    typer.echo(f"Wrote {settings.out}")
+    map_again(results, settings, variable, method, horizon)
+    typer.echo(printable(f"Wrote {settings.out}"))
 
 
 @app.command()
-@with_settings("methods", "seed", "report", "Dask")
+@with_settings("Dask")
+def explore(
+    settings: Settings,
+    results: Annotated[str, typer.Argument(help="A run's folder.", show_default=False)],
+    port: Annotated[int, typer.Option(help="0 takes any free port.", metavar="N", min=0, max=65535)] = 5006,
+) -> None:
+    """Explore a finished run in your browser. The server listens on this machine only."""
+    from cyclogrid.core.cluster import dask_scheduler
+    from cyclogrid.explorer import serve
+
+    with dask_scheduler(**settings.given(DASK)):
+        serve(results, port, announce=lambda url: typer.echo(f"Open {url} and press Ctrl-C to stop."))
+
+
+@app.command()
+@with_settings("methods", "seed", "report", "figures", "Dask")
 def synthetic(
-    flags: Flags,
+    settings: Settings,
     out: OutFolder = "cyclogrid-synthetic",
     series: Annotated[int, typer.Option(help="Series to draw.", metavar="N")] = 100,
     length: Annotated[int, typer.Option(help="Samples in each series.", metavar="N")] = 5000,
 ) -> None:
     """Repeat the paper's Monte Carlo study on simulated series."""
-    from cyclogrid.cli.console import ConsoleWatcher, say, show_ranking
-    from cyclogrid.study.cluster import dask_scheduler
+    from cyclogrid.cli.console import ConsoleProgress, say, show_ranking
     from cyclogrid.study.synthetic import run_synthetic
 
-    settings = as_settings(flags, out=out)
-    with dask_scheduler(**settings.given(DASK)):
-        scores = run_synthetic(
-            str(settings.out),
-            series=series,
-            length=length,
-            methods=flags.get("methods"),
-            progress=ConsoleWatcher().stage,
-            **settings.given(("seed", "report")),
-        )
-    show_ranking(scores, over="series")
+    show_ranking(run_synthetic(settings, ConsoleProgress(), series, length), over="series")
     say(f"Wrote {settings.out}")
 
 
@@ -175,8 +196,9 @@ def inmet(
     """Download the yearly archives of Brazil's INMET, about 100 MB each."""
     from cyclogrid.reading.providers.fetch import fetch_inmet
 
-    for path in fetch_inmet(years, out, base_url=base_url, refresh=refresh, progress=True):
-        typer.echo(path)
+    with showing_notes():
+        for path in fetch_inmet(years, out, base_url=base_url, refresh=refresh, progress=True):
+            typer.echo(printable(path))
 
 
 app.add_typer(fetch, name="fetch")

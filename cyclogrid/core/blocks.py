@@ -1,15 +1,18 @@
 """Running a function on each block of stations, lazily, as one Dask task for each block."""
 
 import itertools
-import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.base import get_scheduler
+from dask.core import flatten
 from dask.delayed import delayed
+
+from cyclogrid.core.notes import collect_notes, note
+from cyclogrid.core.relay import Home
 
 Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
@@ -18,7 +21,7 @@ BLOCK_SAMPLES = 600_000
 
 
 def station_chunks(stations: int, samples_per_station: int) -> tuple[int, ...]:
-    """Sizes of nearly equal blocks, an even number of them so that pairs of cores finish together."""
+    """Split the stations into an even number of nearly equal blocks, so that two cores finish together."""
     count = -(-stations // max(1, BLOCK_SAMPLES // max(1, samples_per_station)))
     count = min(stations, count + count % 2) if count > 1 else 1
     size, larger = divmod(stations, count)
@@ -36,15 +39,8 @@ def is_lazy(*items: xr.Dataset | xr.DataArray) -> bool:
     return any(item.__dask_graph__() is not None for item in items)
 
 
-def active_client() -> Any:
-    """The `distributed` client that Dask would compute on, or None for threads."""
-    distributed = sys.modules.get("distributed")
-    client = getattr(get_scheduler(), "__self__", None)
-    return client if distributed and isinstance(client, distributed.Client) else None
-
-
 def block_sizes(*datasets: xr.Dataset) -> tuple[int, ...]:
-    """The station chunks of the first lazy variable, or the default ones."""
+    """Return the station chunks of the first lazy variable, or else the default ones."""
     for dataset in datasets:
         for variable in dataset.data_vars.values():
             if "station" in variable.chunksizes:
@@ -95,7 +91,7 @@ def map_stations(
 
 
 def blank_station(dataset: xr.Dataset) -> xr.Dataset:
-    """The dataset's structure, in memory, with one station and no values."""
+    """Return the dataset's structure in memory, with one station and no values."""
 
     def blank(variable: xr.Variable) -> xr.Variable:
         shape = [1 if dim == "station" else size for dim, size in variable.sizes.items()]
@@ -116,7 +112,7 @@ def _join(parts: list[xr.Variable]) -> np.ndarray:
 def _run_blocks(
     function: Callable[..., xr.Dataset], datasets: list[xr.Dataset], sizes: tuple[int, ...]
 ) -> da.Array:
-    """An array whose chunks are the function's results, one for each block."""
+    """Make an array whose chunks are the function's results, one for each block."""
     layouts, operands = [], []
     for position, dataset in enumerate(datasets):
         variables = {name: array.variable for name, array in dataset.data_vars.items()}
@@ -126,19 +122,16 @@ def _run_blocks(
             chunks = tuple(sizes if dim == "station" else -1 for dim in variable.dims)
             lazy = variable.chunks is not None
             array = variable.data.rechunk(chunks) if lazy else da.from_array(variable.values, chunks)
-            operands += [
-                array,
-                tuple(dim if dim == "station" else f"{dim}{position}" for dim in variable.dims),
-            ]
+            index = tuple(dim if dim == "station" else f"{dim}{position}" for dim in variable.dims)
+            operands += [array, index]
     # One graph node holds the time axis and the function, so the graph stays small with many blocks.
-    job = delayed(_BlockJob(function, layouts), traverse=False)
+    job = delayed(SimpleNamespace(function=function, layouts=layouts, home=Home()), traverse=False)
     return da.blockwise(
         _call,
         ("station",),
         job,
         None,
         *operands,
-        concatenate=True,
         align_arrays=False,
         token=getattr(function, "func", function).__name__.strip("_<>"),
         meta=np.empty(0, object),
@@ -146,7 +139,7 @@ def _run_blocks(
 
 
 class _Coordinates:
-    """An even time axis travels to a cluster as a range. Years of minutes would fill the graph."""
+    """Coordinates whose regular time axis is pickled as a range, since years of minutes would be large."""
 
     def __init__(self, skeleton: xr.Dataset, time: tuple[Any, ...] | None = None) -> None:
         if time is not None:
@@ -162,26 +155,18 @@ class _Coordinates:
         return type(self), (skeleton.drop_vars("time"), (time.values[0], steps[0], time.size, time.attrs))
 
 
-class _BlockJob:
-    """Rebuilds a block's datasets from bare arrays and calls the function on them."""
-
-    def __init__(self, function: Callable[..., xr.Dataset], layouts: list[Any]) -> None:
-        self.function, self.layouts = function, layouts
-
-    def run(self, arrays: Iterator[np.ndarray]) -> Mapping[Hashable, np.ndarray]:
-        datasets = [
-            xr.Dataset(
-                {name: (dims, next(arrays), attrs) for name, (dims, attrs) in headers.items()},
-                skeleton.coords,
-                dataset_attrs,
-            )
-            for skeleton, dataset_attrs, headers in self.layouts
-        ]
-        return {name: array.values for name, array in self.function(*datasets).data_vars.items()}
-
-
-def _call(job: _BlockJob, *arrays: np.ndarray) -> Mapping[Hashable, np.ndarray]:
-    return job.run(iter(arrays))
+def _call(job: SimpleNamespace, *arrays: Any) -> Mapping[Hashable, np.ndarray]:
+    """Rebuild a block's datasets from bare arrays, and call the function on them."""
+    # Dask wraps each array in lists, which spares the copy that its `concatenate=True` makes.
+    values, datasets = flatten(arrays), []
+    for skeleton, dataset_attrs, headers in job.layouts:
+        variables = {name: (dims, next(values), attrs) for name, (dims, attrs) in headers.items()}
+        datasets.append(xr.Dataset(variables, skeleton.coords, dataset_attrs))
+    with collect_notes(mute=True) as notes:
+        result = job.function(*datasets)
+    for message in notes:
+        job.home.call(note, message)
+    return {name: array.values for name, array in result.data_vars.items()}
 
 
 def _pick(result: Mapping[Hashable, np.ndarray], *, variable: Hashable, stack: bool) -> np.ndarray:

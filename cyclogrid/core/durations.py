@@ -1,4 +1,4 @@
-"""Steps, periods and horizons: from what users type to timedeltas, and back."""
+"""Durations, horizons and periods of time: from what users type to timedeltas and times, and back."""
 
 import datetime
 import re
@@ -25,6 +25,12 @@ _UNIT_SECONDS = {
 }
 _TERM = r"(\d+(?:\.\d+)?)\s*([a-z]+)\s*"
 
+Span = str | int | slice
+
+_DATE = r"\d{4}(-\d{1,2}(-\d{1,2}([T ]\d{1,2}:\d{2}(:\d{2})?)?)?)?"
+# Two calendar years, less the few hours that a time zone or an end label can cut off.
+_TWO_YEARS = pd.Timedelta(days=729)
+
 
 def parse_duration(value: Duration, role: str = "duration") -> pd.Timedelta:
     """A positive timedelta from text such as ``30min``, ``1h30min`` or ``7D``."""
@@ -46,16 +52,20 @@ def parse_duration(value: Duration, role: str = "duration") -> pd.Timedelta:
 
 
 def format_duration(value: Duration) -> str:
-    """The shortest exact spelling, which `parse_duration` reads back.
-
-    >>> format_duration(pd.Timedelta(minutes=90)), format_duration(pd.Timedelta(days=7))
-    ('90min', '7D')
-    """
+    """The shortest exact spelling, such as ``90min`` or ``7D``, which `parse_duration` reads back."""
     seconds = pd.Timedelta(value).total_seconds()
     for unit, size in (("D", 86400), ("h", 3600), ("min", 60)):
         if seconds and seconds % size == 0:
             return f"{seconds // size:.0f}{unit}"
     return f"{seconds:.10g}s"
+
+
+def format_horizon(horizon: Duration) -> str:
+    """A horizon for a reader, such as ``30 min``, ``1.5 h`` or ``24 h``."""
+    hours = pd.Timedelta(horizon) / HOUR
+    if hours >= 1 and hours % 0.25 == 0:
+        return f"{hours:g} h"
+    return format_duration(horizon).replace("min", " min").replace("s", " s")
 
 
 def count_steps(value: Duration, step: pd.Timedelta, role: str) -> int:
@@ -66,7 +76,7 @@ def count_steps(value: Duration, step: pd.Timedelta, role: str) -> int:
         raise InputError(
             f"The {role} {format_duration(duration)} is not a multiple of the data's step, "
             f"{format_duration(step)}. Use a multiple such as {format_duration(nearest)}, "
-            "or resample with --step."
+            "or resample with `step=`."
         )
     return int(duration // step)
 
@@ -97,3 +107,65 @@ def parse_horizons(horizons: Duration | Iterable[Duration] | None, step: pd.Time
     if not 0 < len(lags) <= MAX_HORIZONS:
         raise InputError(f"Give between 1 and {MAX_HORIZONS} horizons, such as 1h,3h,6h.")
     return pd.TimedeltaIndex([lag * step for lag in sorted(lags)]).as_unit("ns")
+
+
+def select_span(times: pd.DatetimeIndex, span: Span, role: str) -> pd.DatetimeIndex:
+    """The times within ``2024``, ``2022/2023``, ``2023-03/2023-08-15`` or ``2023/``, both ends included."""
+    keyword = "`train=`" if role == "training" else "`test=`"
+    unreadable = InputError(
+        f"Cannot read the {role} period {span!r}. "
+        f"Write it like 2024, 2022/2023 or 2023-03/2023-08-15 ({keyword})."
+    )
+    if not isinstance(span, slice):
+        ends = [end.strip().removesuffix("Z") for end in re.split(r"/|\.\.", str(span))]
+        if len(ends) > 2 or not any(ends) or not all(re.fullmatch(_DATE, end) for end in ends if end):
+            raise unreadable
+        limits = slice(ends[0] or None, ends[-1] or None)
+    else:
+        limits = span
+    try:
+        chosen = times[times.slice_indexer(limits.start, limits.stop)]
+    except (KeyError, TypeError, ValueError):
+        raise unreadable from None
+    if chosen.size < 2:
+        raise InputError(
+            f"The {role} period {span} holds no data: the data run from {times[0]} to {times[-1]}. "
+            f"Choose a period within them ({keyword})."
+        )
+    return chosen
+
+
+def split_periods(
+    times: pd.DatetimeIndex, train: Span | None, test: Span | None
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Training and test times. By default the last year is tested, or the last third of under two years."""
+    training = None if train is None else select_span(times, train, "training")
+    if test is not None:
+        testing = select_span(times, test, "test")
+    elif training is not None:
+        testing = times[times > training[-1]]
+    elif times[-1] - times[0] < _TWO_YEARS:
+        testing = times[times.size - times.size // 3 - (times.size < 3) :]
+    else:
+        testing = times[times >= times[-1] + (times[1] - times[0]) - pd.DateOffset(years=1)]
+    if testing.size < 2:
+        raise InputError(
+            "No data are left to test on after the training period. Give more data or an earlier `train=`."
+        )
+    if training is None:
+        training = times[times < testing[0]]
+    if training.size < 2:
+        raise InputError("No training data come before the test period. Give more data or a later `test=`.")
+    if training[-1] >= testing[0]:
+        fault = "overlap" if training[0] <= testing[-1] else "are in the wrong order"
+        raise InputError(
+            f"The training period ({format_span(training)}) and the test period ({format_span(testing)}) "
+            f"{fault}. Let `train=` end before `test=` starts, so that no model sees its own future."
+        )
+    return training, testing
+
+
+def format_span(times: pd.DatetimeIndex) -> str:
+    """Text from which `select_span` gives the same times."""
+    precision = "seconds" if times[0].second or times[-1].second else "minutes"
+    return "/".join(time.isoformat(timespec=precision) for time in (times[0], times[-1]))

@@ -1,19 +1,34 @@
-"""The one error and the one warning that bad input raises."""
+"""The one error and the one warning that bad input raises, and helpers for their messages."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
 class InputError(ValueError):
     """The user's files or options cannot be used. The message names the cause and the cure."""
 
+    def __init__(self, *messages: object) -> None:
+        super().__init__(*(redact(each) if isinstance(each, str) else each for each in messages))
+
 
 class InputWarning(UserWarning):
     """Something in the input is doubtful or was skipped, and the work goes on."""
 
 
+def redact(text: str) -> str:
+    """Remove the password and the query string, which may hold a token, from every URL in a text.
+
+    >>> redact("Cannot read https://me:secret@host/a.csv?token=abc. Check it.")
+    'Cannot read https://host/a.csv. Check it.'
+    """
+    # A password may hold a slash, which a port's number before a path must not be taken for.
+    text = re.sub(r"(?<=\w://)([^/\s\"':]+:(?!\d+/)[^\s\"'@]*@)?([^/\s\"']*@)?", "", text)
+    return re.sub(r"(?i)(https?://[^\s?\"']*|://[^\s?\"']*(?=\?\w+=))\?[^\s\"']*[^\s\"'.,:;)]", r"\1", text)
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
-    """An error for a mistyped name, which suggests the nearest known one.
+    """Make an error for a mistyped name, which suggests the nearest known one.
 
     >>> print(unknown_name("method", "clipper", ["cliper", "blend"]))
     Unknown method 'clipper'. Did you mean 'cliper'? Choose from: cliper, blend.
@@ -25,7 +40,7 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
-    """The first few names, for a message.
+    """Join the first few names, for a message.
 
     >>> listed("abcde", most=3)
     'a, b, c and 2 more'

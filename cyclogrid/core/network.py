@@ -1,6 +1,7 @@
-"""The network Dataset: its contract, its check, and the views of it that every stage shares."""
+"""The network Dataset: what it must hold, and which of its samples each stage may use."""
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from cyclogrid.core.errors import InputError
-from cyclogrid.core.results import enable_selection_by_method
+from cyclogrid.core.notes import note
+from cyclogrid.core.quantities import DEFAULT_QUANTITY, QUANTITIES, Quantity, quantity_for
+from cyclogrid.core.sel_patch import enable_selection_by_method
 
 # Every stage imports this module, so its results can be selected from whichever comes first.
 enable_selection_by_method()
@@ -17,40 +20,8 @@ COMPANIONS = ("clear_sky", "zenith", "flags")
 # Attributes that list further variables which travel with the measured one.
 SIDE_VARIABLES = ("covariates", "weather_columns")
 DAYTIME_ZENITH = 85.0
-PLANTS = ("pv_power", "wind_power")
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """What is known of a measured variable from its name."""
-
-    long_name: str
-    units: str
-    standard_name: str | None = None
-    non_negative: bool = False
-    follows_local_clock: bool = False
-    follows_sun: bool = False
-
-    @property
-    def attrs(self) -> dict[str, str]:
-        named = {"standard_name": self.standard_name} if self.standard_name else {}
-        return {"long_name": self.long_name, "units": self.units, **named}
-
-
-QUANTITIES = {
-    "ghi": Quantity(
-        "global horizontal irradiance",
-        "W m-2",
-        "surface_downwelling_shortwave_flux_in_air",
-        non_negative=True,
-        follows_sun=True,
-    ),
-    "wind_speed": Quantity("wind speed", "m s-1", "wind_speed", non_negative=True),
-    "temperature": Quantity("air temperature", "degC", "air_temperature"),
-    "load": Quantity("electric load", "MW", follows_local_clock=True),
-    "pv_power": Quantity("photovoltaic power", "MW", non_negative=True, follows_sun=True),
-    "wind_power": Quantity("wind power", "MW", non_negative=True),
-}
+# A summary of a longer record is made from a sample of it, which bounds the memory.
+MOST_SUMMARISED = 4_000_000
 
 COORDINATE_ATTRS: dict[str, dict[str, Any]] = {
     "station": {"long_name": "station identifier", "cf_role": "timeseries_id"},
@@ -64,26 +35,34 @@ COORDINATE_ATTRS: dict[str, dict[str, Any]] = {
 
 
 def variable_name(network: xr.Dataset) -> str:
-    """The measured variable: the one (station, time) variable that is not a companion."""
+    """The measured variable, which the attribute ``variable`` names.
+
+    Older files and hand-made Datasets lack the attribute, so it is guessed for them.
+    """
+    named = str(network.attrs.get("variable"))
+    return named if named in network.data_vars else _guess_variable(network)[0]
+
+
+def quantity_of(network: xr.Dataset) -> Quantity:
+    return quantity_for(variable_name(network))
+
+
+def _guess_variable(network: xr.Dataset) -> list[str]:
+    """The variables that could be the measured one, the likeliest first."""
     beside = {*COMPANIONS, "filled", *" ".join(network.attrs.get(key, "") for key in SIDE_VARIABLES).split()}
     names = [
         str(name)
         for name, variable in network.data_vars.items()
         if set(variable.dims) == {"station", "time"} and name not in beside
     ]
-    if len(names) == 1:
-        return names[0]
-    for name in ("ghi", *PLANTS):
-        if name in names:
-            return name
-    raise InputError(
-        f"A network needs one measured variable on (station, time), and this one has {names or 'none'}. "
-        "Pass the data through cyclogrid.read, with variable=NAME (--variable) to choose one."
-    )
-
-
-def is_irradiance(network: xr.Dataset) -> bool:
-    return variable_name(network) == "ghi"
+    likely = [name for name, each in QUANTITIES.items() if each is DEFAULT_QUANTITY or each.has_capacity]
+    candidates = names if len(names) == 1 else [name for name in likely if name in names]
+    if not candidates:
+        raise InputError(
+            f"A network needs one measured variable on (station, time), and this one has {names or 'none'}. "
+            "Pass the data through cyclogrid.read, and choose one with `variable=`."
+        )
+    return candidates
 
 
 def has_positions(data: xr.Dataset | xr.DataArray) -> bool:
@@ -103,19 +82,57 @@ def time_step(data: xr.Dataset | xr.DataArray) -> pd.Timedelta:
     return pd.Timedelta(second - first).as_unit("ns")
 
 
+def thinned(network: xr.Dataset) -> xr.Dataset:
+    """Every second, third or further sample of a very long record."""
+    return network.isel(time=slice(None, None, -(-network.sizes["time"] // MOST_SUMMARISED)))
+
+
+def in_time_spans(
+    block: xr.Dataset,
+    *more: xr.Dataset,
+    function: Callable[..., xr.Dataset],
+    steps: int = 500_000,
+    margin: int = 0,
+) -> xr.Dataset:
+    """Call a function of a block on equal spans of at most so many ``steps``, to bound its memory.
+
+    It also sees a ``margin`` of steps on either side of the span.
+    """
+    size = block.sizes["time"]
+    if size <= steps + 2 * margin:
+        return function(block, *more)
+    edges, parts = np.linspace(0, size, -(-size // steps) + 1).astype(int), []
+    for start, stop in itertools.pairwise(edges):
+        first = max(0, start - margin)
+        part = function(block.isel(time=slice(first, stop + margin)), *more)
+        parts.append(part.isel(time=slice(start - first, stop - first)))
+    return xr.concat(parts, "time")
+
+
 def clock(data: xr.Dataset) -> str:
     """The time zone whose clock the cycle follows: UTC for weather, the local zone for load."""
     return str(data.attrs.get("clock", "UTC"))
 
 
+def default_period(network: xr.Dataset) -> str:
+    """The quantity's own cycle if the record holds three of them, and otherwise a day."""
+    period = quantity_of(network).period
+    return period if network.sizes["time"] * time_step(network) >= 3 * pd.Timedelta(period) else "1D"
+
+
 def check_network(network: xr.Dataset) -> xr.Dataset:
-    """Check the contract, and return the network with dimensions in (station, time) order."""
+    """Check the contract. Return the network in (station, time) order, with its variable named."""
     if not isinstance(network, xr.Dataset) or not {"station", "time"} <= set(network.indexes):
         raise InputError(
             "A network is an xarray Dataset with station and time coordinates. "
             "cyclogrid.read makes one from files, a DataFrame or other xarray objects."
         )
-    variable_name(network)
+    name = variable_name(network)
+    if network.attrs.get("variable") != name and (others := _guess_variable(network)[1:]):
+        note(
+            f"The network holds {name} and {others[0]} and names neither, so {name} is taken as measured. "
+            f'Choose with network.assign_attrs(variable="{others[0]}").'
+        )
     stations = network.indexes["station"]
     if stations.empty:
         raise InputError("The network has no stations.")
@@ -132,36 +149,30 @@ def check_network(network: xr.Dataset) -> xr.Dataset:
             f"The time axis is not regular after {where}. A gap must be NaN, not a missing row; "
             "cyclogrid.read makes the axis regular."
         )
-    return network.transpose("station", "time", ...)
+    return network.transpose("station", "time", ...).assign_attrs(variable=name)
 
 
-def accepted(network: xr.Dataset) -> xr.DataArray:
-    """The measurements that passed every quality check: what is trained on and scored against."""
+def accepted(network: xr.Dataset, rejecting: int = -1) -> xr.DataArray:
+    """The measurements that have none of the ``rejecting`` flags, by default none at all."""
     values = network[variable_name(network)]
-    return _measured(network, values.where(network["flags"] == 0) if "flags" in network else values)
+    if "flags" in network:
+        values = values.where(flag_bits(network) & rejecting == 0)
+    # The estimates of `fill_gaps` draw on later data and are not observations.
+    return values.where(network["filled"] != 1) if "filled" in network else values
 
 
 def accepted_in_real_time(network: xr.Dataset) -> xr.DataArray:
-    """The measurements that passed the checks that look only backward: what a forecast may use.
-
-    A flag set with hindsight would tell a forecast something about the future, so it is ignored here.
-    """
-    values = network[variable_name(network)]
-    if "flags" not in network or "real_time_mask" not in network["flags"].attrs:
-        return accepted(network)
-    real_time = flag_bits(network) & int(network["flags"].attrs["real_time_mask"])
-    return _measured(network, values.where(real_time == 0))
+    """The measurements that a forecast may use. A flag set with hindsight would tell it of the future."""
+    attrs = network["flags"].attrs if "flags" in network else {}
+    values = accepted(network, int(attrs.get("real_time_mask", -1)))
+    # A plant that is known to be off says nothing of the weather.
+    return values.where(network["available"] != 0) if "capacity_share" in network else values
 
 
 def flag_bits(network: xr.Dataset) -> xr.DataArray:
     """The flags as integers. ``where`` and ``reindex`` leave them as floats, with NaN in the new gaps."""
     flags = network["flags"]
-    return flags if flags.dtype.kind in "iu" else flags.fillna(0).astype(np.int16)
-
-
-def _measured(network: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
-    """Without the estimates that `fill_gaps` put in, which draw on later data and are no observations."""
-    return values.where(network["filled"] != 1) if "filled" in network else values
+    return flags if flags.dtype.kind == "i" else flags.fillna(0).astype(np.int64)
 
 
 def scorable(network: xr.Dataset) -> xr.DataArray:

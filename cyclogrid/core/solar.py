@@ -1,6 +1,7 @@
 """Sun position and clear sky for a whole network, from one ephemeris."""
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -8,26 +9,17 @@ import xarray as xr
 
 from cyclogrid.core.blocks import map_stations
 from cyclogrid.core.durations import DAY, HOUR
-from cyclogrid.core.network import QUANTITIES, check_network, has_positions, is_irradiance, variable_name
-
-SUN_ATTRS = {
-    "clear_sky": {
-        "long_name": "clear-sky irradiance",
-        "standard_name": "surface_downwelling_shortwave_flux_in_air_assuming_clear_sky",
-        "units": "W m-2",
-    },
-    "zenith": {
-        "long_name": "solar zenith angle of the interval",
-        "standard_name": "solar_zenith_angle",
-        "units": "degree",
-    },
-}
+from cyclogrid.core.network import check_network, has_positions, in_time_spans, quantity_of, variable_name
+from cyclogrid.core.quantities import Quantity
+from cyclogrid.core.sphere import unit_vectors
 
 # Refraction shows the sun down to this elevation, in degrees.
 LOWEST_REFRACTED = -0.83337
 # A longer interval can hold hours of sunshine and still have a dark middle.
-_LONGEST_MIDDLE_STEP = 3 * HOUR
-_LOWEST_LAND, _HIGHEST_LAND = -500.0, 9000.0
+LONGEST_MIDDLE_STEP = 3 * HOUR
+# The clearest air lets this share of the sun through.
+MOST_TRANSMITTED = 0.95
+_LOWEST_LAND, _THIN_AIR, _HIGHEST_LAND = -500.0, 1600.0, 9000.0
 # Declination and the equation of time are smooth: knots this far apart err by under 0.001 degrees.
 _KNOT_SECONDS = 12 * 3600
 _SOLAR_PARALLAX = 8.794 / 3600
@@ -36,22 +28,16 @@ _DELTA_T, _TEMPERATURE = 67.0, 12.0
 
 
 def add_sun(network: xr.Dataset) -> xr.Dataset:
-    """Add the sun's position and a clear sky, lazily if the network is lazy.
+    """Add ``zenith`` to irradiance and PV power, and ``clear_sky`` to irradiance, lazily if they are lazy.
 
-    Clear sky is Ineichen's model with pvlib's Linke turbidity climatology, averaged over each interval.
-    An altitude that is missing or impossible is taken from pvlib's map. The zenith angle is that of the
-    middle of the interval or, at steps over 3 h, its mean weighted by the sunlight.
+    One that is there already is kept, and a network without positions gains neither.
+    Clear sky is Ineichen's model with pvlib's Linke turbidity, averaged over each interval. The zenith
+    angle is that of the interval's middle or, at steps over 3 h, its mean weighted by the sunlight.
 
     Parameters
     ----------
     network : xarray.Dataset
-        With the coordinates ``latitude`` and ``longitude``, and if possible ``altitude``.
-
-    Returns
-    -------
-    xarray.Dataset
-        Irradiance gains ``zenith`` and ``clear_sky``, and PV power ``zenith``; one that is there already
-        is kept. Other quantities, and networks without positions, are returned as they are.
+        With the coordinates ``latitude`` and ``longitude``, and ``altitude`` or else pvlib's map of it.
 
     Examples
     --------
@@ -60,26 +46,42 @@ def add_sun(network: xr.Dataset) -> xr.Dataset:
     ['clear_sky', 'ghi', 'zenith']
     """
     network = check_network(network)
-    wanted = [name for name in (SUN_ATTRS if is_irradiance(network) else ["zenith"]) if name not in network]
-    if not (wanted and follows_sun(network) and has_positions(network)):
+    quantity = quantity_of(network)
+    attrs = sun_attrs(quantity)
+    wanted = [name for name in (attrs if quantity.has_clear_sky else ["zenith"]) if name not in network]
+    if not (wanted and quantity.follows_sun and has_positions(network)):
         return network
     blank = np.empty((1, network.sizes["time"]), np.float32)
-    template = xr.Dataset({name: (("station", "time"), blank, SUN_ATTRS[name]) for name in wanted})
+    template = xr.Dataset({name: (("station", "time"), blank, attrs[name]) for name in wanted})
+    compute = functools.partial(_sun_at_sites, wanted=wanted, quantity=quantity)
     sun = map_stations(
-        functools.partial(_sun_at_sites, wanted=wanted), site_blocks(network), template=template
+        functools.partial(in_time_spans, function=compute), site_blocks(network), template=template
     )
     return network.assign({name: sun[name].variable for name in wanted})
 
 
+def sun_attrs(quantity: Quantity) -> dict[str, dict[str, str]]:
+    """The attributes of ``clear_sky`` and ``zenith`` beside an irradiance."""
+    standard = {"standard_name": quantity.clear_sky_standard_name} if quantity.clear_sky_standard_name else {}
+    return {
+        "clear_sky": {"long_name": "clear-sky irradiance", **standard, "units": "W m-2"},
+        "zenith": {
+            "long_name": "solar zenith angle of the interval",
+            "standard_name": "solar_zenith_angle",
+            "units": "degree",
+        },
+    }
+
+
 def follows_sun(network: xr.Dataset) -> bool:
-    name = variable_name(network)
-    return name in QUANTITIES and QUANTITIES[name].follows_sun
+    return quantity_of(network).follows_sun
 
 
 def sites(network: xr.Dataset) -> dict[str, xr.Variable]:
-    """``north``, ``east``, ``height`` and a plant's ``rating``, NaN where unknown or impossible.
+    """Latitude, longitude, altitude and capacity as ``north``, ``east``, ``height`` and ``rating``.
 
-    They are variables because a block of stations has no station coordinates.
+    Each is NaN where it is unknown or impossible. They are variables because a block of stations
+    has no station coordinates.
     """
     north, east, height, rating = (
         network[name].values.astype(float) if name in network else np.nan
@@ -101,9 +103,15 @@ def site_blocks(network: xr.Dataset) -> xr.Dataset:
     return found.chunk(station=measured.chunksizes["station"]) if measured.chunks else found
 
 
+def placed_sites(block: xr.Dataset) -> Iterator[tuple[int, tuple[float, float, float]]]:
+    """The row and the latitude, longitude and altitude of each of a block's `sites` that has a position."""
+    places = zip(*(block[name].values.tolist() for name in ("north", "east", "height")), strict=True)
+    return ((row, site) for row, site in enumerate(places) if not np.isnan(site[0]))
+
+
 def cos_zenith(latitude: float, longitude: float, times: pd.DatetimeIndex) -> np.ndarray:
     """Cosine of the true zenith angle at one place, at the given UTC instants."""
-    return _vertical(latitude, longitude) @ _sun_direction(_unix_seconds(times))
+    return unit_vectors(latitude, longitude) @ _sun_direction(_unix_seconds(times))
 
 
 def extraterrestrial(times: pd.DatetimeIndex) -> np.ndarray:
@@ -113,17 +121,13 @@ def extraterrestrial(times: pd.DatetimeIndex) -> np.ndarray:
     return get_extra_radiation(np.arange(367))[times.day_of_year].astype(np.float32)
 
 
-def interval_points(step: pd.Timedelta) -> int:
-    """Points averaged in each interval: four, more in long intervals, one in very short ones."""
-    return 1 if step <= pd.Timedelta(minutes=2) else max(4, step // pd.Timedelta(minutes=15))
-
-
 class SunPath:
-    """All that is the same for every station: the sun's direction and strength through each interval."""
+    """The sun's direction and strength at several points of each interval, which all stations share."""
 
     def __init__(self, times: pd.DatetimeIndex, step: pd.Timedelta) -> None:
         ends = _unix_seconds(times)
-        self.step, self.points = step, interval_points(step)
+        # Each interval is averaged over four points, or more if it is long, or one if it is very short.
+        self.step, self.points = step, 1 if step <= HOUR / 30 else max(4, 4 * step // HOUR)
         before_end = step.total_seconds() * (np.arange(self.points) + 0.5) / self.points
         instants = (ends - before_end[:, np.newaxis]).ravel()
         directions = _sun_direction(np.append(instants, ends - step.total_seconds() / 2))
@@ -135,11 +139,11 @@ class SunPath:
 
     def height(self, latitude: float, longitude: float) -> np.ndarray:
         """The cosine of the zenith angle, on (point, time)."""
-        return (_vertical(latitude, longitude) @ self.direction).reshape(self.points, -1)
+        return (unit_vectors(latitude, longitude) @ self.direction).reshape(self.points, -1)
 
     def zenith(self, latitude: float, longitude: float) -> np.ndarray:
-        if self.step <= _LONGEST_MIDDLE_STEP:
-            return 90 - _elevation(_vertical(latitude, longitude) @ self.middle)
+        if self.step <= LONGEST_MIDDLE_STEP:
+            return 90 - _elevation(unit_vectors(latitude, longitude) @ self.middle)
         height = self.height(latitude, longitude)
         light, highest = np.maximum(height, 0), height.max(axis=0)
         weighted = np.divide((light**2).sum(axis=0), light.sum(axis=0), out=highest, where=highest > 0)
@@ -148,7 +152,7 @@ class SunPath:
     def clear_sky(
         self, latitude: float, longitude: float, altitude: float
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """The places in ``direction`` at which the sun is up, and ``ghi``, ``dni`` and ``dhi`` there."""
+        """The columns of ``direction`` at which the sun is up, and ``ghi``, ``dni`` and ``dhi`` then."""
         from pvlib import clearsky, location
 
         longitude = (longitude + 180) % 360 - 180
@@ -174,19 +178,16 @@ def sun_path(times: pd.DatetimeIndex) -> SunPath:
     return _ephemeris(times[0], (times[1] - times[0]).as_unit("ns"), times.size)
 
 
-def _sun_at_sites(block: xr.Dataset, wanted: list[str]) -> xr.Dataset:
+def _sun_at_sites(block: xr.Dataset, wanted: list[str], quantity: Quantity) -> xr.Dataset:
     path, shape = sun_path(block.indexes["time"]), (block.sizes["station"], block.sizes["time"])
     sun = {name: np.full(shape, np.nan, np.float32) for name in wanted}
-    for row, site in enumerate(zip(block.north.values, block.east.values, block.height.values, strict=True)):
-        latitude, longitude, altitude = map(float, site)
-        if np.isnan(latitude):
-            continue
+    for row, (latitude, longitude, altitude) in placed_sites(block):
         if "zenith" in sun:
             sun["zenith"][row] = path.zenith(latitude, longitude)
         if "clear_sky" in sun:
             lit, sky = path.clear_sky(latitude, longitude, altitude)
-            sun["clear_sky"][row] = path.interval_means(lit, sky["ghi"])
-    return xr.Dataset({name: (("station", "time"), sun[name], SUN_ATTRS[name]) for name in wanted})
+            sun["clear_sky"][row] = path.interval_means(lit, sky[str(quantity.clear_sky)])
+    return xr.Dataset({name: (("station", "time"), sun[name], sun_attrs(quantity)[name]) for name in wanted})
 
 
 def clear_sky_at(
@@ -199,22 +200,22 @@ def clear_sky_at(
     zenith = 90 - np.maximum(elevation + _refraction(elevation, pressure), 0)
     airmass = atmosphere.get_absolute_airmass(atmosphere.get_relative_airmass(zenith), pressure)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return clearsky.ineichen(zenith, airmass, turbidity, altitude, extraterrestrial)
+        sky = clearsky.ineichen(zenith, airmass, turbidity, altitude, extraterrestrial)
+        if np.all(altitude < _THIN_AIR):
+            return dict(sky)
+        # Ineichen's fit grows with altitude without limit, and passes the top of the atmosphere near 4 km.
+        excess = np.fmax(sky["ghi"] / (MOST_TRANSMITTED * extraterrestrial * np.cos(np.radians(zenith))), 1)
+    return {component: irradiance / excess for component, irradiance in sky.items()}
 
 
 def _refraction(elevation: np.ndarray, pressure: np.ndarray | float) -> np.ndarray:
-    """In degrees, by NREL's algorithm. pvlib's own takes no arrays once a user has asked it for numba."""
+    """Refraction in degrees, by NREL's algorithm. pvlib's version takes no arrays when it uses numba."""
     density = pressure / 101_000 * 283 / (273 + _TEMPERATURE)
     return density * 1.02 / (60 * np.tan(np.radians(elevation + 10.3 / (elevation + 5.11))))
 
 
 def _unix_seconds(times: pd.DatetimeIndex) -> np.ndarray:
     return (times.values - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-
-
-def _vertical(latitude: np.ndarray | float, longitude: np.ndarray | float) -> np.ndarray:
-    north, east = np.radians(latitude), np.radians(longitude)
-    return np.array([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
 
 
 def _elevation(height: np.ndarray) -> np.ndarray:
@@ -233,7 +234,7 @@ def _sun_direction(seconds: np.ndarray) -> np.ndarray:
     # The hour angle turns once a day; only its slow lead over that rotation is interpolated.
     lead = (sidereal - ascension - _rotation(knots) + 180) % 360 - 180
     hour_angle = _rotation(seconds) + np.interp(seconds, knots, lead)
-    return _vertical(np.interp(seconds, knots, declination), -hour_angle)
+    return unit_vectors(np.interp(seconds, knots, declination), -hour_angle).T
 
 
 def _rotation(seconds: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Places as unit vectors, which know no date line, and the distances between them."""
+"""Distances and neighbours on the sphere. Places are unit vectors, so the date line is no special case."""
 
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,7 @@ KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
 _SAME_PLACE_KM = 0.01
 
 
-def unit_vectors(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+def unit_vectors(latitude: np.ndarray | float, longitude: np.ndarray | float) -> np.ndarray:
     north, east = np.broadcast_arrays(np.radians(latitude, dtype=float), np.radians(longitude, dtype=float))
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], axis=-1)
 
@@ -34,9 +34,41 @@ def arc_km(chord: np.ndarray) -> np.ndarray:
 
 
 def distances_km(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """From each of ``first`` to each of ``second``; leading axes are batches."""
+    """The distance from each of ``first`` to each of ``second``. Leading axes are batches."""
     squares = sum((first[..., :, None, axis] - second[..., None, :, axis]) ** 2 for axis in range(3))
     return arc_km(np.sqrt(squares))
+
+
+def nearest_stations(
+    latitude: np.ndarray,
+    longitude: np.ndarray,
+    count: int,
+    *,
+    to: tuple[np.ndarray, np.ndarray] | None = None,
+    within_km: float = np.inf,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of the ``count`` nearest stations and their distances in km, on (place, rank).
+
+    The places are the latitudes and longitudes of ``to``, or else the stations, each among its own nearest.
+    A station without a position is nobody's neighbour. Where there are too few, the distance is infinite
+    and the row is the station's own, or 0 with ``to``.
+
+    >>> nearest_stations(np.zeros(3), np.array([0.0, 1.0, np.nan]), 2)[0].tolist()
+    [[0, 1], [1, 0], [2, 2]]
+    """
+    from scipy.spatial import KDTree
+
+    points = unit_vectors(latitude, longitude)
+    places = points if to is None else unit_vectors(*to)
+    placed, asked = (np.flatnonzero(np.isfinite(each).all(axis=1)) for each in (points, places))
+    rows = np.repeat(np.arange(len(places))[:, np.newaxis] * (to is None), count, axis=1)
+    distances = np.full(rows.shape, np.inf)
+    if placed.size and asked.size:
+        chords, found = KDTree(points[placed]).query(places[asked], range(1, count + 1))
+        near = (found < placed.size) & (arc_km(chords) <= within_km)
+        rows[asked] = np.where(near, placed[found.clip(max=placed.size - 1)], rows[asked])
+        distances[asked] = np.where(near, arc_km(chords), np.inf)
+    return rows, distances
 
 
 def spacing_km(sites: "KDTree") -> float:

@@ -1,7 +1,6 @@
 """Results to CF NetCDF, Zarr and CSV, written whole or not at all, and back."""
 
-from cyclogrid.core.replacing import atomic, refuse_overwriting, staged
 from cyclogrid.export.datasets import load, save
 from cyclogrid.export.tables import write_score_tables, write_table
 
-__all__ = ["atomic", "load", "refuse_overwriting", "save", "staged", "write_score_tables", "write_table"]
+__all__ = ["load", "save", "write_score_tables", "write_table"]

@@ -1,18 +1,23 @@
-"""The metadata that makes a Dataset a CF 1.11 file, and the way back."""
+"""Metadata for other programs: the CF 1.11 conventions, and the names of a map's bands for GDAL."""
 
-from collections.abc import Hashable, Mapping
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Mapping
 from datetime import UTC, datetime
 from typing import Any
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cyclogrid import __version__
-from cyclogrid.core.durations import parse_duration
-from cyclogrid.core.network import COORDINATE_ATTRS, QUANTITIES, SIDE_VARIABLES
-from cyclogrid.core.versions import FORMAT_VERSION, VERSION_ATTRIBUTE
-from cyclogrid.export.bands import band_legend
+from cyclogrid.core.atomic_write import SIDECAR, atomic_write
+from cyclogrid.core.durations import format_duration, parse_duration
+from cyclogrid.core.network import COORDINATE_ATTRS, SIDE_VARIABLES
+from cyclogrid.core.paths import AnyPath
+from cyclogrid.core.quantities import QUANTITIES
+from cyclogrid.core.stores import FORMAT_VERSION, VERSION_ATTRIBUTE
 
 _KNOWN_ATTRS: dict[Hashable, dict[str, Any]] = {
     **{name: quantity.attrs for name, quantity in QUANTITIES.items()},
@@ -25,14 +30,15 @@ _KNOWN_ATTRS: dict[Hashable, dict[str, Any]] = {
 _TYPED_LIKE_VALUES = ("flag_masks", "flag_values", "valid_range", "valid_min", "valid_max")
 _TEMPERATURE_UNITS = ("degC", "degree_Celsius", "K")
 _BOUNDS, _BOUNDS_DIM, _MEAN = "time_bounds", "start_end", "time: mean"
+_MOST_BANDS = 10_000
 _NO_MEANS = ("zenith", "flags", "filled")
 
 
 def to_cf(dataset: xr.Dataset) -> xr.Dataset:
-    """A copy with complete attributes, plain text, and no encoding left from an earlier file."""
-    dataset = _without_intervals(dataset)
+    """Return a copy with CF attributes and time bounds, and with no encoding left from an earlier file."""
+    dataset = _drop_time_bounds(dataset)
     variables = {name: _describe(name, variable, dataset) for name, variable in dataset.variables.items()}
-    attrs = _storable(dataset.attrs)
+    attrs = _storable_attrs(dataset.attrs)
     if _is_network(dataset):
         attrs["featureType"] = "timeSeries"
     else:
@@ -49,13 +55,13 @@ def to_cf(dataset: xr.Dataset) -> xr.Dataset:
     coords = {name: variables.pop(name).compute() for name in dataset.coords}
     for variable in variables.values():
         variable.attrs |= band_legend(variable, dataset)
-    if (step := _interval(dataset)) is not None:
+    if (step := _interval_length(dataset)) is not None:
         ends = coords["time"]
         bounds = xr.Variable((*ends.dims, _BOUNDS_DIM), np.stack([ends.values - step, ends.values], -1))
         ends.attrs["bounds"] = _BOUNDS
         ends.encoding = bounds.encoding = ends.encoding | _time_encoding(bounds) | {"_FillValue": None}
         coords[_BOUNDS] = bounds
-        # Of other sensors and of a weather model, the package does not know whether they give means.
+        # Covariates and weather columns may be instants, so they are not marked as means.
         others = " ".join(attrs.get(key, "") for key in SIDE_VARIABLES).split()
         for name, variable in variables.items():
             if set(ends.dims) <= set(variable.dims) and name not in (*_NO_MEANS, *others):
@@ -64,12 +70,10 @@ def to_cf(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def from_cf(dataset: xr.Dataset) -> xr.Dataset:
-    """What was saved: without the additions for other programs, and with text and flags typed again."""
-    dataset = _without_intervals(dataset.drop_encoding())
-    texts = {name: variable for name, variable in dataset.variables.items() if variable.dtype.kind in "OT"}
-    texts = {name: _as_text(variable) for name, variable in texts.items()}
-    dataset = dataset.assign_coords({name: texts.pop(name) for name in dataset.coords if name in texts})
-    dataset = dataset.assign(texts)
+    """Undo `to_cf`: drop what was added for other programs, and restore the types of text and flags."""
+    dataset = _drop_time_bounds(dataset.drop_encoding())
+    texts = {name: _as_text(each) for name, each in dataset.variables.items() if each.dtype.kind in "OT"}
+    dataset = dataset.assign(texts).set_coords(list(dataset.coords))
     for variable in dataset.variables.values():
         _match_types(variable)
         for key in band_legend(variable, dataset):
@@ -77,8 +81,8 @@ def from_cf(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _without_intervals(dataset: xr.Dataset) -> xr.Dataset:
-    """Bounds and cell methods would go stale as soon as the data are averaged or cut."""
+def _drop_time_bounds(dataset: xr.Dataset) -> xr.Dataset:
+    """Drop time bounds and cell methods, which would be wrong once the data are averaged or cut."""
     if _BOUNDS_DIM not in dataset.dims:
         return dataset
     dataset = dataset.drop_dims(_BOUNDS_DIM)
@@ -88,8 +92,8 @@ def _without_intervals(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def _interval(dataset: xr.Dataset) -> np.timedelta64 | None:
-    """How long before each time its interval starts, if that is known and the bounds are not yet given."""
+def _interval_length(dataset: xr.Dataset) -> np.timedelta64 | None:
+    """Return the length of each time's interval, or None if it is unknown or the bounds already exist."""
     times = dataset.coords.get("time")
     if times is None or times.dtype.kind != "M" or times.isnull().any() or _BOUNDS in dataset.variables:
         return None
@@ -102,7 +106,7 @@ def _interval(dataset: xr.Dataset) -> np.timedelta64 | None:
     if "time" not in dataset.dims or "horizon" in dataset.coords:
         return None
     gaps = np.unique(np.diff(times))
-    return gaps[0] if len(gaps) == 1 and gaps[0] > np.timedelta64(0) else None
+    return gaps[0] if len(gaps) == 1 and gaps[0] > np.timedelta64(0, "s") else None
 
 
 def _is_network(dataset: xr.Dataset) -> bool:
@@ -123,7 +127,7 @@ def _title(dataset: xr.Dataset) -> str:
 
 def _describe(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> xr.Variable:
     variable = _as_text(variable) if variable.dtype.kind in "OT" else variable.to_base_variable()
-    given = {**_KNOWN_ATTRS.get(name, {}), **_storable(variable.attrs)}
+    given = {**_KNOWN_ATTRS.get(name, {}), **_storable_attrs(variable.attrs)}
     attrs = {"long_name": str(name).replace("_", " "), **given}
     # Selecting or dropping variables leaves attributes that point at nothing.
     for pointer in ("bounds", "grid_mapping", "ancillary_variables"):
@@ -152,7 +156,7 @@ def _describe(name: Hashable, variable: xr.Variable, dataset: xr.Dataset) -> xr.
 
 
 def _time_encoding(variable: xr.Variable) -> dict[str, Any]:
-    """Whole minutes, or whole seconds, where they are exact; xarray finds a finer unit otherwise."""
+    """Encode times as whole minutes or seconds where that is exact. Otherwise xarray finds a finer unit."""
     instants = variable.dtype.kind == "M"
     values = variable.values[~np.isnat(variable.values)]
     spans = values - np.datetime64(0, "s") if instants else values
@@ -173,8 +177,8 @@ def _match_types(variable: xr.Variable) -> None:
             variable.attrs[key] = np.asarray(variable.attrs[key]).astype(variable.dtype)
 
 
-def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Attributes as text and numbers, which are all that NetCDF holds."""
+def _storable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Convert attributes to text and numbers, which are all that NetCDF holds."""
     stored: dict[str, Any] = {}
     for key, value in attrs.items():
         if value is None or (isinstance(value, str) and not value and key in ("units", "source", "comment")):
@@ -187,3 +191,50 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
             value = str(value)
         stored[str(key)] = value
     return stored
+
+
+def band_legend(variable: xr.Variable, dataset: xr.Dataset) -> dict[str, str]:
+    """Make attributes that number a map's text labels, since GDAL shows only the numbers."""
+    return {
+        f"{dim}_numbers": ", ".join(f"{number} {label}" for number, label in enumerate(labels, 1))
+        for dim, labels in _layers(variable, dataset).items()
+        if dataset[dim].dtype.kind in "OTU"
+    }
+
+
+def write_band_names(dataset: xr.Dataset, path: AnyPath) -> None:
+    """Write the file beside a map from which GDAL takes band names. Remove it if there is no map."""
+    sidecar, root = path.with_name(path.name + SIDECAR), Element("PAMDataset")
+    for name, array in dataset.data_vars.items():
+        if layers := _layers(array.variable, dataset):
+            subdataset = SubElement(root, "Subdataset", name=str(name))
+            SubElement(subdataset, "PAMDataset").extend(_bands(layers))
+    if len(root) == 1:
+        root.extend(root[0][0])  # GDAL opens the only map of a file without its name
+    if not len(root):
+        sidecar.unlink(missing_ok=True)
+        return
+    with atomic_write(sidecar) as temporary:
+        temporary.write_text(tostring(root, "unicode"), encoding="utf-8")
+
+
+def _layers(variable: xr.Variable, dataset: xr.Dataset) -> dict[Hashable, list[str]]:
+    if variable.dims[-2:] != ("latitude", "longitude") or math.prod(variable.shape[:-2]) > _MOST_BANDS:
+        return {}
+    return {dim: [_label(value) for value in dataset.get_index(dim)] for dim in variable.dims[:-2]}
+
+
+def _label(value: object) -> str:
+    if isinstance(value, pd.Timedelta):
+        return format_duration(value)
+    return f"{value:%Y-%m-%d %H:%M} UTC" if isinstance(value, pd.Timestamp) else str(value)
+
+
+def _bands(layers: dict[Hashable, list[str]]) -> Iterator[Element]:
+    for number, labels in enumerate(itertools.product(*layers.values()), 1):
+        named = dict(zip(layers, labels, strict=True))
+        band = Element("PAMRasterBand", band=str(number))
+        SubElement(band, "Description").text = ", ".join(map("{} {}".format, named, labels))
+        if "method" in named:
+            SubElement(SubElement(band, "Metadata"), "MDI", key="NETCDF_DIM_method").text = named["method"]
+        yield band

@@ -1,39 +1,35 @@
-"""NetCDF files, written by this process alone, block by block where the data are lazy."""
+"""Writing NetCDF files. Only this process writes, and lazy data reach it block by block."""
 
 import functools
 import math
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
-from dask.array.core import slices_from_chunks
-from dask.delayed import delayed
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-from cyclogrid.core.blocks import active_client
-from cyclogrid.core.replacing import run_writes
+from cyclogrid.core.relay import Home
+from cyclogrid.core.stores import NETCDF_LOCK
+from cyclogrid.core.tasks import for_each_block
 
 _CHUNK_VALUES = 65_536
-_BLOCKS_IN_FLIGHT = 2
-_LONGEST_WAIT_SECONDS = 15
-
-Place = tuple[Hashable, tuple[slice, ...]]
+_open_files: dict[Path, Any] = {}
 
 
-def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+def write_netcdf(dataset: xr.Dataset, lazy: list[Hashable], path: Path) -> None:
     if str(path).isascii() or _library_can_create(path):
-        _write(dataset, path)
+        _write(dataset, lazy, path)
         return
     # A user's own folder for temporary files may have accents too; Windows has a public one.
     plain = tempfile.gettempdir() if tempfile.gettempdir().isascii() else os.environ.get("PUBLIC")
     with tempfile.TemporaryDirectory(dir=plain) as folder:
-        _write(dataset, Path(folder) / "result.nc")
+        _write(dataset, lazy, Path(folder) / "result.nc")
         shutil.move(Path(folder) / "result.nc", path)
 
 
@@ -44,31 +40,30 @@ def _library_can_create(path: Path) -> bool:
     return path.exists()
 
 
-def _write(dataset: xr.Dataset, path: Path) -> None:
+def _write(dataset: xr.Dataset, lazy: list[Hashable], path: Path) -> None:
     import netCDF4
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-    lazy = [name for name, array in dataset.data_vars.items() if array.chunks and array.dtype.kind in "fiub"]
-    with _library_errors():
+    with NETCDF_LOCK, _library_errors():
         _header(dataset, lazy).to_netcdf(path, engine="netcdf4")
     if not lazy:
         return
-
-    def write(place: Place, block: np.ndarray) -> None:
-        # HDF5 is not thread-safe, and other threads may be reading the input under this lock.
-        with NETCDF4_PYTHON_LOCK, _library_errors():
-            file[str(place[0])][place[1]] = block
-
-    with NETCDF4_PYTHON_LOCK, _library_errors():
-        file = netCDF4.Dataset(path, "a")
+    with _library_lock():
+        _open_files[path] = netCDF4.Dataset(path, "a")
     try:
-        with NETCDF4_PYTHON_LOCK, _library_errors():
+        with _library_lock():
             for name in lazy:
-                _create_variable(file, dataset[name])
-        _stream(_blocks(dataset[lazy]), write)
+                _create_variable(_open_files[path], dataset[name])
+        for_each_block(dataset[lazy], functools.partial(Home().call, _write_block, path))
     finally:
-        with NETCDF4_PYTHON_LOCK, _library_errors():
-            file.close()
+        with _library_lock():
+            _open_files.pop(path).close()
+
+
+@contextmanager
+def _library_lock() -> Iterator[None]:
+    """HDF5 is not thread-safe, and other threads may be reading the input under these locks."""
+    with NETCDF_LOCK, NETCDF4_PYTHON_LOCK, _library_errors():
+        yield
 
 
 @contextmanager
@@ -81,8 +76,8 @@ def _library_errors() -> Iterator[None]:
 
 
 def _header(dataset: xr.Dataset, lazy: list[Hashable]) -> xr.Dataset:
-    """Everything but the lazy variables, in memory and with its encoding."""
-    header = dataset.drop_vars(lazy).compute()
+    """Return everything but the lazy variables, with its encoding set."""
+    header = dataset.drop_vars(lazy).copy()
     claimed: set[str] = set()
     for name, array in dataset.data_vars.items():
         claimed.update(labels := _auxiliary_coordinates(array))
@@ -103,7 +98,7 @@ def _auxiliary_coordinates(array: xr.DataArray) -> list[str]:
 
 
 def _compression(variable: xr.Variable) -> dict[str, Any]:
-    """Light compression, in chunks that hold whole series or whole surfaces where those are long."""
+    """Choose light compression, in chunks that hold whole series or whole surfaces where those are long."""
     if variable.size < 1024:
         return {}
     whole = 2 if variable.dims[-2:] == ("latitude", "longitude") else 1
@@ -131,52 +126,6 @@ def _create_variable(file: Any, array: xr.DataArray) -> None:
         variable.setncattr("coordinates", " ".join(labels))
 
 
-def _blocks(dataset: xr.Dataset) -> list[tuple[Place, Any]]:
-    """Every block of every variable, from one graph that is optimised once."""
-    (dataset,) = dask.optimize(dataset)
-    return [
-        ((name, region), block)
-        for name, array in dataset.data_vars.items()
-        for region, block in zip(
-            slices_from_chunks(array.data.chunks),
-            array.data.to_delayed(optimize_graph=False).flat,
-            strict=True,
-        )
-    ]
-
-
-def _stream(blocks: list[tuple[Place, Any]], write: Callable[[Place, np.ndarray], None]) -> None:
-    """Compute all blocks in one pass, so that shared steps run once, and write each as it is ready."""
-    client = active_client()
-    if client is None:
-        run_writes(*(delayed(functools.partial(write, place), pure=False)(block) for place, block in blocks))
-        return
-
-    from distributed import Queue, as_completed
-
-    tickets = Queue(client=client)
-    for _ in range(_BLOCKS_IN_FLIGHT):
-        tickets.put(True)
-    hand_over = delayed(functools.partial(_hand_over, tickets.name), pure=False)
-    futures = client.compute([hand_over(block) for _, block in blocks], optimize_graph=False)
-    places = {future.key: place for future, (place, _) in zip(futures, blocks, strict=True)}
-    try:
-        for future in as_completed(futures):
-            write(places[future.key], future.result())
-            future.release()
-            tickets.put(True)
-    finally:
-        client.cancel(futures)
-        for _ in range(sum(client.nthreads().values())):
-            tickets.put(True)
-        tickets.close()
-
-
-def _hand_over(queue_name: str, block: np.ndarray) -> np.ndarray:
-    """Hold a worker's thread until the writer has room, so that finished blocks do not pile up."""
-    from distributed import Queue
-
-    # A ticket dies with its worker, so the wait has an end.
-    with suppress(TimeoutError):
-        Queue(queue_name).get(timeout=_LONGEST_WAIT_SECONDS)
-    return block
+def _write_block(path: Path, name: Hashable, region: tuple[slice, ...], block: np.ndarray) -> None:
+    with _library_lock():
+        _open_files[path][str(name)][region] = block

@@ -3,16 +3,16 @@
 import math
 import re
 from collections.abc import Hashable, Iterable, Iterator
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cyclogrid.core.atomic_write import atomic_write
 from cyclogrid.core.errors import InputError
-from cyclogrid.core.replacing import atomic
-from cyclogrid.verify.table import score_columns
+from cyclogrid.core.paths import PathName
+from cyclogrid.verify.metrics import score_columns
 
 MAX_ROWS = 50_000_000
 _ROWS_AT_ONCE = 500_000
@@ -22,7 +22,7 @@ _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
-def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
+def write_table(frame: pd.DataFrame, path: PathName) -> None:
     """Write a UTF-8 CSV file, with the frame's index if it has a name.
 
     Booleans are ``true`` and ``false``, times are ISO 8601 in UTC, and a duration column ``x`` becomes
@@ -32,14 +32,14 @@ def write_table(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
 
 
 def write_score_tables(scores: xr.Dataset, folder: Path) -> None:
-    """``scores.csv``, with the columns that the table of scores gives, and ``stations.csv``."""
+    """Write ``scores.csv`` and ``stations.csv`` into a folder."""
     write_tidy(score_columns(scores), folder / "scores.csv")
     columns = {name: scores[name].values if name in scores.coords else None for name in _STATION_COLUMNS}
     table = pd.DataFrame(columns, scores.indexes["station"]).round({"usable_fraction": 4})
     write_table(table, folder / "stations.csv")
 
 
-def write_tidy(dataset: xr.Dataset, path: str | PathLike[str]) -> None:
+def write_tidy(dataset: xr.Dataset, path: PathName) -> None:
     """Write a row for each combination of the dimensions, and a column for each variable."""
     # Neither sums kept for the intervals of skill nor a map's projection belong in the table.
     dataset = dataset.drop_dims(["block", "start_end"], errors="ignore").drop_vars("crs", errors="ignore")
@@ -85,7 +85,7 @@ def _spread_quantiles(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _frames(dataset: xr.Dataset, dims: list[Hashable], depth: int = 0) -> Iterator[pd.DataFrame]:
-    """The table in order, in pieces, since its labels take far more memory than its values."""
+    """Yield the table in pieces, since its labels take far more memory than its values."""
     inner = math.prod(dataset.sizes[dim] for dim in dims[depth + 1 :])
     stride = max(1, _ROWS_AT_ONCE // max(1, inner))
     for start in range(0, max(1, dataset.sizes[dims[depth]]), stride):
@@ -96,8 +96,8 @@ def _frames(dataset: xr.Dataset, dims: list[Hashable], depth: int = 0) -> Iterat
             yield piece.to_dataframe(dim_order=dims)
 
 
-def _write(frames: Iterable[pd.DataFrame], path: str | PathLike[str]) -> None:
-    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+def _write(frames: Iterable[pd.DataFrame], path: PathName) -> None:
+    with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         for number, frame in enumerate(frames):
             flat = frame.reset_index(drop=not any(frame.index.names))
             columns = pd.concat([_cells(column) for _, column in flat.items()], axis=1)

@@ -4,22 +4,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclogrid.core.durations import format_duration, parse_duration
+from cyclogrid.core.durations import format_duration
 from cyclogrid.core.errors import InputError
+from cyclogrid.core.notes import note
 from cyclogrid.forecasting.methods import METHODS
-from cyclogrid.forecasting.methods.block import Setup
+from cyclogrid.forecasting.methods.block import Method, Setup
+from cyclogrid.forecasting.methods.block import setup_of as setup_of
 from cyclogrid.forecasting.methods.climate import STATUS_REASONS
-from cyclogrid.forecasting.phase import HORIZON_ATTRS, Cycle
+from cyclogrid.forecasting.phase import HORIZON_ATTRS
+from cyclogrid.prepare.quality.series import MEMORY
 from cyclogrid.prepare.recipe import Recipe
-from cyclogrid.prepare.weather_source import Runs
+from cyclogrid.prepare.weather import Runs
+from cyclogrid.reading.schedules import Outages
 
 QUANTILE_ATTRS = {"long_name": "quantile level", "units": "1"}
+# The attribute that holds users' methods, by name.
+_OWN = "own_methods"
 
 
-def describe_model(train: xr.Dataset, recipe: Recipe, methods: list[str], setup: Setup) -> xr.Dataset:
-    """The coordinates and attributes from which `setup_of` and `Recipe.stored_in` recover the settings."""
+def describe_model(train: xr.Dataset, recipe: Recipe, methods: dict[str, Method], setup: Setup) -> xr.Dataset:
+    """Store the settings as coordinates and attributes, which `setup_of` and `Recipe.from_model` read."""
     coords = {
-        "method": ("method", methods, {"long_name": "forecast method"}),
+        "method": ("method", list(methods), {"long_name": "forecast method"}),
         "horizon": ("horizon", pd.TimedeltaIndex(setup.horizons), HORIZON_ATTRS),
         "phase": setup.cycle.coordinate,
         **{name: coord.variable for name, coord in train.coords.items() if coord.dims == ("station",)},
@@ -32,9 +38,12 @@ def describe_model(train: xr.Dataset, recipe: Recipe, methods: list[str], setup:
         "title": "Fitted forecast model",
         "period": format_duration(setup.cycle.period),
         "seed": setup.seed,
+        "training_stations": train.sizes["station"],
         "training_start": train.indexes["time"][0].isoformat(),
         "training_end": train.indexes["time"][-1].isoformat(),
     }
+    if own := {name: method for name, method in methods.items() if name not in METHODS}:
+        attrs[_OWN] = own
     return xr.Dataset(coords=coords, attrs=attrs)
 
 
@@ -43,42 +52,52 @@ def training_span(model: xr.Dataset) -> slice:
 
 
 def provenance(data: xr.Dataset | xr.DataArray) -> dict[str, str]:
-    """The credit and the mark of simulated data, which every result inherits."""
+    """The attributes that every result inherits: the data's credit, and whether they are simulated."""
     return {name: data.attrs[name] for name in ("source", "simulated") if name in data.attrs}
 
 
-def setup_of(model: xr.Dataset) -> Setup:
-    if not isinstance(model, xr.Dataset) or "training_end" not in model.attrs:
-        raise InputError("This is not a fitted model. Make one with `cyclogrid fit` or cyclogrid.fit.")
-    step = parse_duration(model.attrs["step"])
-    cycle = Cycle(step, parse_duration(model.attrs["period"]) // step, model.attrs["clock"])
-    levels = tuple(model["quantile"].values.tolist()) if "quantile" in model.coords else ()
-    return Setup(
-        model.attrs["variable"], cycle, tuple(model.indexes["horizon"]), levels, int(model.attrs["seed"])
-    )
-
-
-def recipe_of(model: xr.Dataset, *, weather: Runs | None = None) -> Recipe:
-    """The model's recipe, with newer ``weather`` runs in place of those that it names."""
+def recipe_of(model: xr.Dataset, *, weather: Runs | None = None, outages: Outages | None = None) -> Recipe:
+    """The model's recipe, with newer ``weather`` runs or ``outages`` in place of its own."""
     setup_of(model)
-    recipe = Recipe.stored_in(model)
+    recipe = Recipe.from_model(model)
     if weather is not None and recipe.weather.accumulated is None:
-        raise InputError("The model was fitted without a weather model's runs. Fit it again with --weather.")
-    return recipe.replace(weather=recipe.weather.updated(weather))
+        raise InputError("The model was fitted without a weather model's runs. Fit it again with `weather=`.")
+    return recipe.replace(weather=recipe.weather.updated(weather), outages=outages)
 
 
 def methods_of(model: xr.Dataset) -> list[str]:
     return [str(name) for name in np.atleast_1d(model["method"].values)]
 
 
-def under_method(coefficients: xr.Dataset, method: str) -> xr.Dataset:
-    """Coefficients under the names that they have in the model, such as ``cyclic_blend_weight``."""
-    return xr.Dataset(
-        {
-            f"{method}_{name}": array.assign_attrs(method=method)
-            for name, array in coefficients.data_vars.items()
-        }
-    )
+def method_of(model: xr.Dataset, name: str) -> Method:
+    """A built-in method, or a user's own."""
+    if (method := model.attrs.get(_OWN, {}).get(name) or METHODS.get(name)) is None:
+        raise InputError(f"This version has no method {name}. Upgrade cyclogrid, or fit the model again.")
+    return method
+
+
+def storable(model: xr.Dataset) -> xr.Dataset:
+    """The model without users' methods. They are code, and opening a model file must never run any."""
+    if not (own := model.attrs.get(_OWN)):
+        return model
+    names = methods_of(model)
+    if lost := [name for name in names if name in own]:
+        reason = f"A model file holds no code, so it cannot store {', '.join(lost)}."
+        cure = "Keep that model in Python, or pickle it with cloudpickle."
+        if len(lost) == len(names):
+            raise InputError(f"{reason} {cure}")
+        note(f"{reason} The other methods are saved. {cure}")
+        model = model.drop_sel({"method": lost})
+    theirs = [name for name, array in model.items() if array.attrs.get("method") in own]
+    model = model.drop_vars([*theirs, *(f"{name}_feature" for name in own)], errors="ignore")
+    return model.drop_attrs(deep=False).assign_attrs({k: v for k, v in model.attrs.items() if k != _OWN})
+
+
+def add_coefficients(model: xr.Dataset, more: xr.Dataset, method: str | None = None) -> xr.Dataset:
+    """Add coefficients. Those of one method get its name as a prefix, as in ``cyclic_blend_weight``."""
+    named = {f"{method}_{name}": array.assign_attrs(method=method) for name, array in more.items()}
+    variables = {name: array.variable for name, array in (named if method else more).items()}
+    return model.assign_coords(more.coords).assign(variables)
 
 
 def coefficients_of(model: xr.Dataset, method: str) -> xr.Dataset:
@@ -95,7 +114,11 @@ def unfitted_reasons(model: xr.Dataset) -> np.ndarray:
 
 def history_needed(model: xr.Dataset) -> pd.Timedelta | None:
     """How far before the issue time the model's methods look; None if one filters all that it is given."""
-    memories = [METHODS[name].memory for name in methods_of(model)]
+    methods = [method_of(model, name) for name in methods_of(model)]
+    memories = [method.memory for method in methods]
+    if setup_of(model).quantity.has_capacity and any(method.extrapolates for method in methods):
+        # A plant's recent output shows whether it is off or curtailed.
+        memories.append(MEMORY)
     if None in memories:
         return None
     return setup_of(model).cycle.period + max(memory for memory in memories if memory is not None)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from cyclogrid.core.durations import DAY, Duration, count_steps, format_duration
 from cyclogrid.core.errors import InputError
-from cyclogrid.core.network import clock, time_step
+from cyclogrid.core.network import clock, default_period, time_step
 
 # A Monday, so that weekly phases count from Monday 00:00.
 _ORIGIN = np.datetime64("1970-01-05")
@@ -25,13 +25,13 @@ class Cycle:
     clock: str = "UTC"
 
     @classmethod
-    def of(cls, network: xr.Dataset, period: Duration) -> "Cycle":
+    def of(cls, network: xr.Dataset, period: Duration | None) -> "Cycle":
         step = time_step(network)
-        length = count_steps(period, step, "period")
+        length = count_steps(default_period(network) if period is None else period, step, "period")
         if length > network.sizes["time"]:
             raise InputError(
                 f"The period {format_duration(length * step)} is longer than the data used, which span "
-                f"{format_duration(network.sizes['time'] * step)}. Give more data or a shorter --period."
+                f"{format_duration(network.sizes['time'] * step)}. Give more data or a shorter `period=`."
             )
         return cls(step, length, clock(network))
 
@@ -41,7 +41,7 @@ class Cycle:
 
     @property
     def day(self) -> int:
-        """Steps in a day if the cycle is made of whole days, as a week is; else in the cycle."""
+        """The steps in a day if the cycle is made of whole days, as a week is. Otherwise its length."""
         return self.length if self.period % DAY or DAY % self.step else DAY // self.step
 
     @property
@@ -62,10 +62,10 @@ class Cycle:
         return np.asarray(horizons // self.step)
 
     def cycles_back(self, times: pd.DatetimeIndex, lag: int) -> int | np.ndarray:
-        """Steps from each target to the latest value of its phase that is known ``lag`` steps before.
+        """Count the steps from each target back to the last value of its phase that is ``lag`` steps old.
 
-        That is one number, unless the clock changes. An hour that the clock skipped is taken from the
-        cycle before.
+        The result is one number, unless summer time starts or ends. An hour that the clock skipped is
+        taken from the cycle before.
         """
         whole = int(-(-lag // self.length) * self.length)
         if self.clock == "UTC":
@@ -83,15 +83,21 @@ class Cycle:
                 back[phase[now - steps] == phase[now]] = steps
         return back
 
+    def last_cycle_lags(self, times: pd.DatetimeIndex, lags: np.ndarray) -> list[int | np.ndarray]:
+        """`cycles_back` for each lag, or only once if it is the same for all of them."""
+        return [
+            self.cycles_back(times, lag) for lag in (lags[-1:] if 2 * lags.max() <= self.length else lags)
+        ]
+
 
 def interval_starts(times: pd.DatetimeIndex, step: pd.Timedelta, zone: str) -> pd.DatetimeIndex:
-    """What the zone's clock shows as each interval starts; an interval never straddles a clock change."""
+    """The local time at which each interval starts. An interval never straddles a clock change."""
     starts = times - step
     return starts if zone == "UTC" else starts.tz_localize("UTC").tz_convert(zone).tz_localize(None)
 
 
 def delay(values: np.ndarray, lags: Iterable[int | np.ndarray], fill: float = np.nan) -> np.ndarray:
-    """The series as it was some steps earlier, for each lag on a new first axis. A lag may vary in time."""
+    """Shift the series later by each lag, and stack these on a new first axis. A lag may be an array."""
     lags, size = list(lags), values.shape[-1]
     delayed = np.empty((len(lags), *values.shape), values.dtype)
     for row, lag in zip(delayed, lags, strict=True):
@@ -104,13 +110,7 @@ def delay(values: np.ndarray, lags: Iterable[int | np.ndarray], fill: float = np
     return delayed
 
 
-def last_cycle(values: np.ndarray, cycle: Cycle, times: pd.DatetimeIndex, lags: np.ndarray) -> np.ndarray:
-    """For each lag, the latest known value of the target's phase; one row if all lags share it."""
-    distinct = lags[-1:] if 2 * lags.max() <= cycle.length else lags
-    return delay(values, [cycle.cycles_back(times, lag) for lag in distinct])
-
-
-def ratio(numerator: np.ndarray, divisor: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
-    """The quotient where the divisor is positive."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(divisor > 0, numerator / divisor, otherwise)
+def safe_divide(numerator: np.ndarray, divisor: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
+    """The quotient where the divisor is positive, and ``otherwise`` elsewhere."""
+    positive = divisor > 0
+    return np.where(positive, numerator / np.where(positive, divisor, 1), otherwise)

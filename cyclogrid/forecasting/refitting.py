@@ -1,46 +1,68 @@
-"""Fitting a model again and again through a test period, as operations would."""
+"""Rolling refits: fitting a model again at intervals through a test period, as an operator would."""
 
-import functools
+import itertools
 
 import pandas as pd
 import xarray as xr
 
-from cyclogrid.core.blocks import map_stations
-from cyclogrid.core.durations import Duration, format_duration, parse_duration
+from cyclogrid.core.blocks import is_lazy
+from cyclogrid.core.durations import DAY, Duration, Span, format_duration, parse_duration, select_span
 from cyclogrid.core.errors import InputError
-from cyclogrid.forecasting.fitting import POOLINGS, fitted, joined, network_sums, solved
-from cyclogrid.forecasting.inputs import Keep, unkept
-from cyclogrid.forecasting.methods.block import Block
-from cyclogrid.forecasting.methods.climate import FITTED
-from cyclogrid.forecasting.model import (
-    coefficients_of,
-    for_stations,
-    history_needed,
-    methods_of,
-    setup_of,
-    training_span,
-    under_method,
-)
+from cyclogrid.core.stage import stage
+from cyclogrid.core.tasks import checkpoint
+from cyclogrid.forecasting.fitting import RunningSums, fit_model
+from cyclogrid.forecasting.methods.block import FITTED
+from cyclogrid.forecasting.model import for_stations, setup_of, training_span
+from cyclogrid.forecasting.predicting import apply_recipe
+from cyclogrid.prepare.recipe import Recipe
 
 MAX_REFITS = 400
+# Quality control of a refit's new samples sees this much of the record before them.
+_QUALITY_MEMORY = 31 * DAY
+# Judging which stations may be neighbours reads the whole record, so it waits until this share of it is new.
+_REJUDGE_SHARE = 0.125
 
 
-def refitted(
+@stage
+def rolling_refit(
     model: xr.Dataset,
     network: xr.Dataset,
-    targets: pd.DatetimeIndex,
     *,
+    test: Span | None = None,
     refit: Duration | None = None,
     window: Duration | None = None,
-    keep: Keep = unkept,
 ) -> xr.Dataset:
-    """The model's methods, fitted before the ``targets`` and then at each ``refit``.
+    """Fit a model's methods again at intervals through a test period, lazily if the network is lazy.
 
-    The fits lie along the dimension ``refit``, labelled with the end of their training data. Each makes the
-    forecasts that are issued from then until the next. ``network`` is `prepared`.
+    Parameters
+    ----------
+    model : xarray.Dataset
+        From `fit`.
+    network : xarray.Dataset
+        The measurements of the training and test periods.
+    test, refit, window
+        As in `backtest`.
+
+    Returns
+    -------
+    xarray.Dataset
+        A model for `backtest` and `forecast`, with one fit for each ``refit``. That coordinate is the end of
+        the fit's training data. Each fit makes the forecasts that are issued from then until the next.
+
+    Examples
+    --------
+    >>> import cyclogrid as cg
+    >>> network = cg.simulate.network(stations=2, days=70, step="1h")
+    >>> model = cg.fit(network.sel(time="2022-01"), methods="cliper", horizons="1h")
+    >>> rolling_refit(model, network, refit="monthly").cliper_weight.dims
+    ('refit', 'horizon', 'station')
     """
     if refit is None:
-        raise InputError("--window is the span that each refit trains on. Give --refit too, such as monthly.")
+        raise InputError(
+            "`window=` is the span that each refit trains on. Give `refit=` too, such as monthly."
+        )
+    network = apply_recipe(model, network)
+    model, targets = for_stations(model, network), target_times(model, network, test)
     cycle, first = setup_of(model).cycle, max(training_span(model).start, network.indexes["time"][0])
     span = None if window is None else parse_duration(window, "window")
     if span is not None and span < 2 * cycle.period:
@@ -49,18 +71,44 @@ def refitted(
     if targets[0] - first < 2 * cycle.period:
         raise InputError("A refit needs the training data too. Give the network from their start.")
     ends = _training_ends(targets, refit, cycle.step)
-    planned = for_stations(model, network).drop_vars(list(model))
-    # A window's fits are short anyway, and sums that were made with other means do not subtract.
-    running, fits = _RunningSums(keep) if span is None else None, list[xr.Dataset]()
+    planned, recipe = model.drop_vars(list(model)), Recipe.from_model(model)
+    planned = planned.assign_attrs(training_stations=network.sizes["station"])
+    # Sums that were made with other means do not subtract, and a new capacity rescales earlier samples.
+    anew = span is not None or recipe.outages is not None
+    checked = None if anew else _check_in_turn(recipe, network.sel(time=slice(first, None)), ends)
+    running, fits, judged = RunningSums(), list[xr.Dataset](), first
     for end in ends:
         start = first if span is None else max(first, end - span + cycle.step)
+        if checked is None:
+            running, train = RunningSums(), recipe.apply(network.sel(time=slice(start, end)), alone=True)
+        else:
+            train = checked.sel(time=slice(end))
         plan = planned.assign_attrs(training_start=start.isoformat(), training_end=end.isoformat())
-        fit = fitted(plan, network, keep, pooled=running)
-        fits.append(keep(_or_earlier(fit, fits[-1])) if fits else fit)
+        if fits and "trusted" in fits[-1] and end - judged < _REJUDGE_SHARE * (end - start):
+            plan["trusted"] = fits[-1]["trusted"]
+        else:
+            judged = end
+        fit = fit_model(plan, train, running)
+        fits.append(running.keep(_fill_from_earlier(fit, fits[-1]) if fits else fit))
+        running.until = end
     labels = xr.DataArray(ends, dims="refit", name="refit", attrs={"long_name": "end of the training data"})
     stacked = xr.concat(fits, labels, data_vars="all", coords="minimal", compat="override", join="exact")
+    if "error_rank" in model:
+        stacked["error_rank"] = model["error_rank"].variable
     stacked.attrs["refit"] = refit if isinstance(refit, str) else format_duration(refit)
     return stacked.assign_attrs({"window": format_duration(span)} if span else {})
+
+
+def target_times(model: xr.Dataset, network: xr.Dataset, test: Span | None) -> pd.DatetimeIndex:
+    """The times of the ``test`` period, which by default is all that follows the training period."""
+    times, trained_until = network.indexes["time"], training_span(model).stop
+    targets = times[times > trained_until] if test is None else select_span(times, test, "test")
+    if targets.empty or targets[0] <= trained_until:
+        raise InputError(
+            f"The model was trained until {trained_until}, and a test period must hold data that come "
+            "after that. Choose periods that do not overlap, with the test last."
+        )
+    return targets
 
 
 def _training_ends(targets: pd.DatetimeIndex, refit: Duration, step: pd.Timedelta) -> pd.DatetimeIndex:
@@ -76,53 +124,27 @@ def _training_ends(targets: pd.DatetimeIndex, refit: Duration, step: pd.Timedelt
     ends = ends[(ends > targets[0]) & (ends < targets[-1])].insert(0, before)
     if moments.size > MAX_REFITS:
         raise InputError(
-            f"That would be over {MAX_REFITS} refits. Give a longer --refit or a shorter --test."
+            f"That would be over {MAX_REFITS} refits. Give a longer `refit=` or a shorter `test=`."
         )
     return ends
 
 
-def _or_earlier(fit: xr.Dataset, earlier: xr.Dataset) -> xr.Dataset:
+def _check_in_turn(recipe: Recipe, network: xr.Dataset, ends: pd.DatetimeIndex) -> xr.Dataset:
+    """Flag each refit's new samples once, from no data that follow that refit."""
+    parts = [recipe.apply(network.sel(time=slice(ends[0])), alone=True)]
+    for start, end in itertools.pairwise(ends):
+        part = recipe.apply(network.sel(time=slice(start - _QUALITY_MEMORY, end)), alone=True)
+        parts.append(part.sel(time=slice(start + recipe.step, None)))
+    changed = [name for name in (recipe.variable, "flags") if name in parts[0]]
+    series = {name: xr.Variable.concat([part[name].variable for part in parts], "time") for name in changed}
+    checked = network.sel(time=slice(ends[-1])).assign(series)
+    if not is_lazy(checked):
+        return checked
+    return checked.assign(checkpoint(checked[changed].chunk(time=-1)).data_vars)
+
+
+def _fill_from_earlier(fit: xr.Dataset, earlier: xr.Dataset) -> xr.Dataset:
     """A station that sent too little to be fitted anew keeps its last coefficients."""
     is_new = fit["status"].variable == FITTED
     own = {name: array.variable for name, array in fit.data_vars.items() if "station" in array.dims}
     return fit.assign({name: new.where(is_new, earlier[name].variable) for name, new in own.items()})
-
-
-class _RunningSums:
-    """The regressions' sums over all data so far, to which each refit adds only its new samples."""
-
-    def __init__(self, keep: Keep) -> None:
-        self._keep, self._until = keep, pd.Timestamp.min
-        self._totals: dict[tuple[str, str], xr.Dataset] = {}
-
-    def __call__(self, model: xr.Dataset, inputs: xr.Dataset) -> xr.Dataset:
-        """The model with the coefficients that the sums give."""
-        names = [name for name in methods_of(model) if name in POOLINGS]
-        if not names:
-            return model
-        regressions, setup = model.sel({"method": names}), setup_of(model)
-        if self._totals:
-            reach = max(setup.horizons) + history_needed(regressions)
-            inputs = inputs.sel(time=slice(self._until - reach, None))
-        inputs = inputs.assign(counted=("time", inputs.indexes["time"] > self._until))
-        self._until = inputs.indexes["time"][-1]
-        for name, new in network_sums(inputs, model).items():
-            sums = self._added(name, "network", new)
-            model = self._keep(joined(model, solved(name, sums, setup)))
-            sums = self._added(
-                name, "stations", map_stations(functools.partial(_sums, name=name), inputs, model)
-            )
-            model = joined(model, map_stations(functools.partial(_solve, name=name), sums, model))
-        return model
-
-    def _added(self, method: str, level: str, sums: xr.Dataset) -> xr.Dataset:
-        self._totals[method, level] = self._keep(sums + self._totals.get((method, level), 0))
-        return self._totals[method, level]
-
-
-def _sums(inputs: xr.Dataset, model: xr.Dataset, name: str) -> xr.Dataset:
-    return POOLINGS[name].station_sums(Block(inputs, model, setup_of(model)), coefficients_of(model, name))
-
-
-def _solve(sums: xr.Dataset, model: xr.Dataset, name: str) -> xr.Dataset:
-    return under_method(POOLINGS[name].solve_stations(sums, coefficients_of(model, name)), name)

@@ -1,20 +1,21 @@
-"""Statistics for each phase of the cycle, which users see and the operators are fitted from."""
+"""Statistics for each phase of the cycle. Users see them, and the paper's operators are fitted from them."""
 
-import functools
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Self
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclogrid.core.blocks import map_stations
+from cyclogrid.core.blocks import BLOCK_SAMPLES
 from cyclogrid.core.durations import HOUR, Duration, format_duration, parse_horizons
 from cyclogrid.core.network import accepted, check_network
-from cyclogrid.forecasting.phase import HORIZON_ATTRS, Cycle, delay, last_cycle, ratio
+from cyclogrid.forecasting.phase import HORIZON_ATTRS, Cycle, delay, safe_divide
 
-Total = Callable[..., np.ndarray]
-"""Sums each of several series over time, in all or by phase, and stacks the sums."""
+# A record that is longer than a block is worked through in spans of this many steps.
+SPAN_STEPS = 200_000
 
 _LONG_NAMES = {
     "mean": "mean",
@@ -27,7 +28,10 @@ _LONG_NAMES = {
 
 
 def phase_statistics(
-    network: xr.Dataset, *, period: Duration = "1D", horizons: Duration | Iterable[Duration] | None = None
+    network: xr.Dataset,
+    *,
+    period: Duration | None = None,
+    horizons: Duration | Iterable[Duration] | None = None,
 ) -> xr.Dataset:
     """Statistics of each station for each phase of the cycle, lazily if the network is lazy.
 
@@ -35,8 +39,8 @@ def phase_statistics(
     ----------
     network : xarray.Dataset
         Flagged samples are left out.
-    period : str or timedelta
-        The length of the cycle, a whole number of steps.
+    period : str or timedelta, optional
+        The length of the cycle, a whole number of steps. By default a day, and a week for load.
     horizons : str or list, optional
         The lags of the correlations, as for `fit`.
 
@@ -59,130 +63,192 @@ def phase_statistics(
     cycle = Cycle.of(network, period)
     leads = parse_horizons(horizons, cycle.step)
     values = accepted(network)
-    statistics = map_stations(
-        functools.partial(_block_statistics, cycle=cycle, lags=cycle.lags(leads)),
-        xr.Dataset({"values": values}),
-    )
+    series = values.data if values.chunks is None else values.data.rechunk({1: -1})
+    by_phase = PhaseStatistics(Samples(series, network.indexes["time"], cycle, cycle.lags(leads)))
+    hours = ("phase", np.arange(cycle.length) * (cycle.step / HOUR), {"long_name": "hours into the cycle"})
+    coords = {name: coord.variable for name, coord in values.coords.items() if "time" not in coord.dims}
+    coords |= {"phase": cycle.coordinate, "hour": hours, "horizon": ("horizon", leads, HORIZON_ATTRS)}
+    statistics = xr.Dataset(coords=coords)
+    for name, long_name in _LONG_NAMES.items():
+        data = getattr(by_phase, name)
+        statistics[name] = (("horizon", "station", "phase")[-data.ndim :], data, {"long_name": long_name})
     for name in ("mean", "std"):
         statistics[name].attrs["units"] = values.attrs.get("units", "1")
-    hours = ("phase", np.arange(cycle.length) * (cycle.step / HOUR), {"long_name": "hours into the cycle"})
-    return statistics.assign_coords(
-        phase=cycle.coordinate, hour=hours, horizon=("horizon", leads, HORIZON_ATTRS)
-    ).assign_attrs(network.attrs, period=format_duration(cycle.period), clock=cycle.clock)
+    return statistics.assign_attrs(network.attrs, period=format_duration(cycle.period), clock=cycle.clock)
 
 
-def _block_statistics(block: xr.Dataset, cycle: Cycle, lags: np.ndarray) -> xr.Dataset:
-    statistics = PhaseStatistics(block["values"].values, PhaseGroups(cycle, block.indexes["time"]), lags)
-    arrays = {name: getattr(statistics, name) for name in _LONG_NAMES}
-    dims = ("horizon", "station", "phase")
-    return xr.Dataset(
-        {name: (dims[-data.ndim :], data, {"long_name": _LONG_NAMES[name]}) for name, data in arrays.items()}
-    )
+def time_spans(start: int, stop: int, scale: int = 1) -> list[slice]:
+    """Cut a range of steps into spans that fit in memory."""
+    length = scale * SPAN_STEPS if stop - start > BLOCK_SAMPLES else BLOCK_SAMPLES
+    return [slice(first, min(first + length, stop)) for first in range(start, stop, length)]
 
 
-class PhaseGroups:
-    """A time axis grouped by phase."""
+class Samples:
+    """(station, time) values in a NumPy or Dask array, and sums over their time.
 
-    def __init__(self, cycle: Cycle, times: pd.DatetimeIndex) -> None:
-        self.cycle, self.times, self.phase = cycle, times, cycle.phase(times)
-        clock_changes = np.flatnonzero((np.diff(self.phase) - 1) % cycle.length) + 1
-        self._runs = list(itertools.pairwise([0, *clock_changes.tolist(), times.size]))
+    Sums are made span by span, so that memory does not grow with the record. A refit sets ``earlier`` to the
+    named sums of the steps before ``since``, and only the later steps are then added.
+    """
 
-    def total(self, *series: np.ndarray) -> np.ndarray:
-        """The sums by phase of series without gaps.
+    def __init__(self, values: np.ndarray, times: pd.DatetimeIndex, cycle: Cycle, lags: np.ndarray) -> None:
+        self.values, self.times, self.cycle, self.lags = values, times, cycle, lags
+        self.sums: dict[str, np.ndarray] = {}
+        self.earlier: Mapping[str, np.ndarray] = {}
+        self.since = 0
+        # A span starts with this many steps of history, which no sum counts.
+        self.overlap = 0
 
-        A groupby sorts its samples, which costs ten times as much as adding them. So the whole cycles
-        between two changes of the clock are first laid over each other.
+    @cached_property
+    def phase(self) -> np.ndarray:
+        return self.cycle.phase(self.times)
+
+    def cut(self, steps: slice) -> Self:
+        return type(self)(self.values[:, steps], self.times[steps], self.cycle, self.lags)
+
+    def spans(self, since: int = 0, memory: int = 0, scale: int = 1) -> Iterator[Self]:
+        """Yield the steps from ``since`` in spans. Each can see a horizon, a cycle and ``memory`` back."""
+        history = int(self.lags.max()) + self.cycle.length + self.cycle.day + memory
+        for steps in time_spans(since, self.times.size, scale):
+            if steps == slice(0, self.times.size):
+                yield self
+            else:
+                span = self.cut(slice(max(0, steps.start - history), steps.stop))
+                span.overlap = min(steps.start, history)
+                yield span
+
+    def total(
+        self, terms: Callable[[Self], Sequence[np.ndarray]], name: str = "", *, by_phase: bool = True
+    ) -> np.ndarray:
+        """Sum the series that ``terms`` makes of each span, on (series, ..., station, phase or 1).
+
+        Give a ``name`` only if the series do not depend on a fit, since a refit then adds to this sum.
         """
-        length, parts, columns = self.cycle.length, [], []
-        for start, stop in self._runs:
-            rest = stop - (stop - start) % length
-            if rest > start:
-                cycles = [each[..., start:rest].reshape(*each.shape[:-1], -1, length) for each in series]
-                parts.append([np.einsum("...cp->...p", each, dtype=np.float64) for each in cycles])
-                columns.append(self.phase[start : start + length])
-            parts.append([each[..., rest:stop] for each in series])
-            columns.append(self.phase[rest:stop])
-        samples = np.concatenate([np.stack(part, dtype=np.float64) for part in parts], axis=-1)
-        table = xr.DataArray(
-            samples.reshape(-1, samples.shape[-1]),
-            {"phase": ("time", np.concatenate(columns))},
-            ("row", "time"),
-        )
-        sums = table.groupby("phase").sum(skipna=False, engine="flox")
-        totals = np.zeros((len(table), length))
-        totals[:, sums["phase"].values] = sums.values
-        return totals.reshape(*samples.shape[:-1], length)
+        if name and name in self.sums:
+            return self.sums[name]
+        total = self.earlier.get(name, 0)
+        # Few horizons leave room for longer spans, which spread a groupby's cost for each phase.
+        scale = int(np.clip(12 // self.lags.size, 1, 3))
+        for span in self.spans(self.since if name in self.earlier else 0, scale=scale):
+            total = total + (span._sum_by_phase if by_phase else span._sum)(terms(span))
+        return self.sums.setdefault(name, total) if name else total  # type: ignore[arg-type, return-value]
+
+    def _sum_by_phase(self, series: Sequence[np.ndarray]) -> np.ndarray:
+        # The groupby is twice as fast on samples that are already in the order of their phases.
+        order = self.overlap + np.argsort(self.phase[self.overlap :], kind="stable")
+        stacked = np.stack([_take(each, order) for each in series])
+        dims = ("series", *("horizon", "station", "time")[1 - stacked.ndim :])
+        samples = xr.DataArray(stacked, {"phase": ("time", self.phase[order])}, dims)
+        sums = samples.groupby("phase").sum(skipna=False, dtype=np.float64, engine="flox")
+        # A short record can lack a phase, which the groupby then leaves out.
+        return sums.reindex(phase=np.arange(self.cycle.length), fill_value=0).transpose(..., "phase").data
+
+    def _sum(self, series: Sequence[np.ndarray]) -> np.ndarray:
+        sums = [np.einsum("...t->...", each[..., self.overlap :], dtype=np.float64) for each in series]
+        return np.stack(sums)[..., np.newaxis]
+
+    def at_issue(self, series: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        """A series as it stood at the issue time, for each horizon."""
+        return _delay(series, self.lags, fill)
+
+    def at_last_cycle(self, series: np.ndarray) -> np.ndarray:
+        """Its latest known value of the target's phase; one row if all horizons share it."""
+        return _delay(series, self.cycle.last_cycle_lags(self.times, self.lags), np.nan)
 
 
 class PhaseStatistics:
-    """The statistics of a block's (station, time) values, each computed when it is first needed."""
+    """Statistics by phase, of a whole network's lazy values or of one block in a fit."""
 
-    def __init__(self, values: np.ndarray, groups: PhaseGroups, lags: np.ndarray) -> None:
-        self._values, self._groups, self._lags = values, groups, lags
-
-    @functools.cached_property
-    def mean(self) -> np.ndarray:
-        """``μ``"""
-        return mean(self._values, self._groups.total)
-
-    @functools.cached_property
-    def std(self) -> np.ndarray:
-        """``σ``"""
-        return np.sqrt(mean(self._anomaly**2, self._groups.total))
+    def __init__(self, samples: Samples) -> None:
+        self._samples = samples
+        total, count = samples.total(lambda span: sum_and_count(span.values), "values")
+        self.mean = safe_divide(total, count, otherwise=np.nan)
+        # The earlier sums of a template's blank station are NaN.
+        self.count = np.nan_to_num(count).astype(np.int32)
+        # Products are summed about the mean, for precision. A refit keeps the first mean, so that they add.
+        first = samples.earlier.get("centre", self.mean)
+        self._centre = samples.sums["centre"] = np.where(np.isnan(first), self.mean, first)
 
     @property
-    def count(self) -> np.ndarray:
-        return self._groups.total(np.isfinite(self._values))[0].astype(np.int32)
+    def std(self) -> np.ndarray:
+        """``σ``"""
+        sums = self._samples.total(lambda span: _powers(np.nan_to_num(self._anomaly(span))), "anomalies")
+        mean, square = safe_divide(sums, self.count, otherwise=np.nan)
+        return np.sqrt(np.maximum(square - mean**2, 0))
 
-    @functools.cached_property
+    @property
     def correlation(self) -> np.ndarray:
-        """``ρ_ay``"""
-        return correlation(delay(self._anomaly, self._lags), self._anomaly, self._groups.total)
+        """``ρ_ay``, of the latest value with the target."""
+        return self._correlation("ay")
 
     @property
     def cycle_correlation(self) -> np.ndarray:
-        """``ρ_cy``"""
-        rho = correlation(self._last_cycle, self._anomaly, self._groups.total)
-        return np.broadcast_to(rho, (self._lags.size, *rho.shape[1:]))
+        """``ρ_cy``, of the value a cycle earlier with the target."""
+        return self._correlation("cy")
 
     @property
     def input_correlation(self) -> np.ndarray:
-        """``ρ_ac``"""
-        return correlation(delay(self._anomaly, self._lags), self._last_cycle, self._groups.total)
+        """``ρ_ac``, of the latest value with the value a cycle earlier."""
+        return self._correlation("ac")
 
-    @functools.cached_property
-    def _anomaly(self) -> np.ndarray:
-        precision = np.result_type(self._values, np.float32)
-        return self._values - self.mean.astype(precision)[:, self._groups.phase]
+    def _correlation(self, pair: str) -> np.ndarray:
+        def terms(span: Samples) -> Sequence[np.ndarray]:
+            anomaly, shifts = self._anomaly(span), {"a": span.at_issue, "c": span.at_last_cycle}
+            return moments(*(shifts[symbol](anomaly) if symbol in shifts else anomaly for symbol in pair))
 
-    @property
-    def _last_cycle(self) -> np.ndarray:
-        return last_cycle(self._anomaly, self._groups.cycle, self._groups.times, self._lags)
+        rho = correlation(self._samples.total(terms, pair))
+        return np.broadcast_to(rho, (self._samples.lags.size, *rho.shape[1:]))
 
-
-def time_total(*series: np.ndarray) -> np.ndarray:
-    return np.stack([np.einsum("...t->...", each, dtype=np.float64) for each in series])
-
-
-def station_mean(series: np.ndarray) -> np.ndarray:
-    return mean(series, time_total)
+    def _anomaly(self, span: Samples) -> np.ndarray:
+        precision = np.result_type(span.values.dtype, np.float32)
+        return span.values - _take(self._centre.astype(precision), span.phase)
 
 
-def mean(values: np.ndarray, total: Total) -> np.ndarray:
-    """The mean of the values that are present, NaN without any."""
+def _powers(series: np.ndarray) -> Sequence[np.ndarray]:
+    return series, series * series
+
+
+def _delay(series: np.ndarray, lags: Sequence[int | np.ndarray] | np.ndarray, fill: float) -> np.ndarray:
+    if not isinstance(series, da.Array):
+        return delay(series, lags, fill)
+    chunks, meta = ((len(lags),), *series.chunks), np.empty((0, 0, 0), series.dtype)
+    return series.map_blocks(partial(delay, lags=lags, fill=fill), new_axis=0, chunks=chunks, meta=meta)
+
+
+def _take(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Index the last axis. Dask's own indexing would cut that axis into many chunks."""
+    take = partial(np.take, indices=positions, axis=-1)
+    if not isinstance(values, da.Array):
+        return take(values)
+    whole = values.rechunk({values.ndim - 1: -1})
+    return whole.map_blocks(
+        take, chunks=(*whole.chunks[:-1], positions.size), meta=np.empty((0,) * whole.ndim, whole.dtype)
+    )
+
+
+def sum_and_count(values: np.ndarray) -> Sequence[np.ndarray]:
+    """The series whose sums give the mean of the values that are present."""
     present = np.isfinite(values)
-    sums, counts = total(np.where(present, values, 0), present)
-    return ratio(sums, counts, otherwise=np.nan)
+    return np.where(present, values, 0), present
 
 
-def correlation(first: np.ndarray, second: np.ndarray, total: Total = time_total) -> np.ndarray:
-    """Pearson's correlation over the pairs that are present, 0 where undefined."""
+def mean_over_time(series: np.ndarray) -> np.ndarray:
+    """The mean of the values that are present, or NaN if there are none."""
+    total, count = (each.sum(axis=-1, dtype=np.float64) for each in sum_and_count(series))
+    return safe_divide(total, count, otherwise=np.nan)
+
+
+def moments(first: np.ndarray, second: np.ndarray) -> Sequence[np.ndarray]:
+    """The series whose sums give the `correlation` of the pairs that are present."""
     present = np.isfinite(first) & np.isfinite(second)
     u, v = np.where(present, first, 0), np.where(present, second, 0)
-    count, sum_u, sum_v, sum_uu, sum_vv, sum_uv = total(present, u, v, u * u, v * v, u * v)
+    return present, u, v, u * u, v * v, u * v
+
+
+def correlation(sums: np.ndarray) -> np.ndarray:
+    """Pearson's correlation from the sums of the `moments`, or 0 where it is undefined."""
+    count, sum_u, sum_v, sum_uu, sum_vv, sum_uv = sums
     spread_u, spread_v = count * sum_uu - sum_u**2, count * sum_vv - sum_v**2
-    # What is left of a constant after the subtraction is rounding error, not variance.
+    # For a constant series the subtraction leaves rounding error, which is not variance.
     varies = (spread_u > 1e-6 * count * sum_uu) & (spread_v > 1e-6 * count * sum_vv)
     spread = np.sqrt(np.where(varies, spread_u * spread_v, 0))
-    return ratio(count * sum_uv - sum_u * sum_v, spread).clip(-1, 1)
+    return safe_divide(count * sum_uv - sum_u * sum_v, spread).clip(-1, 1)

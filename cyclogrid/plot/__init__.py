@@ -1,33 +1,30 @@
-"""Figures. Each function takes results, draws on ``ax`` or on a new figure, and returns the figure."""
+"""Figures. Each function takes results, draws on ``ax`` or on a new figure, and returns the figure.
 
-import importlib
-from typing import Any
+``metric`` names the score to show, and ``method``, ``station`` and ``horizon`` select one of each.
+"""
 
-_HOMES = {
-    "lead_time": "scores",
-    "violins": "scores",
-    "breakdown": "scores",
-    "series": "forecasts",
-    "fan_chart": "forecasts",
-    "reliability": "forecasts",
-    "phase_statistics": "cycles",
-    "coefficients": "cycles",
-    "quality": "flags",
-    "map": "maps",
-    "best_method_map": "maps",
-    "phase_traces": "synthetic",
-    "indicator_trends": "synthetic",
-    "box_plots": "synthetic",
-}
+from cyclogrid.plot.cycles import coefficients, phase_statistics
+from cyclogrid.plot.distributions import box_plots, skill, violins
+from cyclogrid.plot.flags import quality
+from cyclogrid.plot.forecasts import fan_chart, series
+from cyclogrid.plot.maps import best_method_map, map
+from cyclogrid.plot.scores import breakdown, lead_time, reliability
+from cyclogrid.plot.synthetic import indicator_trends, phase_traces
 
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+__all__ = [
+    "best_method_map",
+    "box_plots",
+    "breakdown",
+    "coefficients",
+    "fan_chart",
+    "indicator_trends",
+    "lead_time",
+    "map",
+    "phase_statistics",
+    "phase_traces",
+    "quality",
+    "reliability",
+    "series",
+    "skill",
+    "violins",
+]

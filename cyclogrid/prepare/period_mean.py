@@ -12,9 +12,9 @@ import xarray as xr
 
 from cyclogrid.core.blocks import map_stations
 from cyclogrid.core.durations import DAY
-from cyclogrid.core.network import DAYTIME_ZENITH, accepted, check_network, time_step, variable_name
+from cyclogrid.core.network import DAYTIME_ZENITH, accepted, check_network, thinned, time_step, variable_name
 from cyclogrid.core.solar import sites
-from cyclogrid.core.sphere import unit_vectors
+from cyclogrid.core.sphere import nearest_stations
 
 _WINDOW = 5 * DAY
 _NEIGHBOURS = 8
@@ -31,40 +31,34 @@ def period_mean(network: xr.Dataset) -> xr.DataArray:
 
     For a complete record it is the plain mean. Flagged samples count as gaps.
     """
-    network = check_network(network)
+    network = thinned(check_network(network))
     name, step = variable_name(network), time_step(network)
     width = max(1, _WINDOW // step)
     series = network[[key for key in ("clear_sky", "zenith") if key in network]]
     sums = map_stations(functools.partial(_window_sums, width=width), series.assign(value=accepted(network)))
     whole = sums.chunk(station=-1) if sums.chunks else sums
     places = sites(network)
+    neighbours, _ = nearest_stations(places["north"].values, places["east"].values, _NEIGHBOURS + 1)
     correction = xr.apply_ufunc(
         _gap_departure,
         *(whole[key].variable for key in ("departure", "seen", "unseen")),
-        kwargs={
-            "neighbours": _nearest(places["north"].values, places["east"].values),
-            "window_days": width * step / DAY,
-        },
+        kwargs={"neighbours": neighbours.T, "window_days": width * step / DAY},
         input_core_dims=[["station", "window"]] * 3,
         output_core_dims=[["station"]],
         dask="parallelized",
         output_dtypes=[float],
     )
     measured = network[name].attrs
-    return (
-        (whole["usual_mean"] + correction)
-        .assign_attrs(
-            long_name=f"{'daytime ' * ('zenith' in network)}mean {measured.get('long_name', name)}",
-            units=measured.get("units", "1"),
-        )
-        .rename(f"mean_{name}")
-    )
+    long_name = f"{'daytime ' * ('zenith' in network)}mean {measured.get('long_name', name)}"
+    mean = (whole["usual_mean"] + correction).rename(f"mean_{name}")
+    return mean.assign_attrs(long_name=long_name, units=measured.get("units", "1"))
 
 
 def _window_sums(block: xr.Dataset, width: int) -> xr.Dataset:
-    """``usual_mean`` has the gaps filled as usual. The sums by window are shares of that mean.
+    """Compute ``usual_mean``, the mean with each gap at its usual value, and three sums for each window.
 
-    ``departure`` is from the usual; ``seen`` and ``unseen`` are the scale of departures, at samples and gaps.
+    ``departure`` sums the departures from the usual. ``seen`` and ``unseen`` sum the typical size of a
+    departure over the samples and over the gaps. Each is divided by the number of samples in the period.
     """
     values = block["value"].values.astype(float)
     wanted = block["zenith"].values < DAYTIME_ZENITH if "zenith" in block else np.ones(values.shape, bool)
@@ -92,43 +86,31 @@ def _window_sums(block: xr.Dataset, width: int) -> xr.Dataset:
     return xr.Dataset({**sums, "usual_mean": ("station", (filled / count).sum(axis=1))})
 
 
-def _nearest(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """Each station's neighbours on (rank, station); the station itself stands for none."""
-    from scipy.spatial import KDTree
-
-    placed = np.flatnonzero(~np.isnan(latitude))
-    nearest = np.tile(np.arange(latitude.size), (min(_NEIGHBOURS + 1, placed.size), 1))
-    if placed.size:
-        points = unit_vectors(latitude[placed], longitude[placed])
-        nearest[:, placed] = placed[KDTree(points).query(points, range(1, len(nearest) + 1))[1].T]
-    return nearest
-
-
 def _gap_departure(
     departure: np.ndarray, seen: np.ndarray, unseen: np.ndarray, neighbours: np.ndarray, window_days: float
 ) -> np.ndarray:
-    """What the gaps add to the mean. A neighbour weighs by how well it explains the windows they share."""
+    """Estimate what the gaps add to the mean. A neighbour is weighted by how well it fits shared windows."""
     anomaly, cover = _ratio(departure, seen), _ratio(seen, seen + unseen)
-    weights = np.zeros_like(anomaly) + _trust(anomaly, cover)
+    weights = np.zeros_like(anomaly) + _precision_weight(anomaly, cover)
     total = weights * _same_season(anomaly, cover, window_days)
     for rows in neighbours:
         shared, guide = cover * cover[rows], anomaly[rows]
-        guide = guide - _mean(guide, shared)
-        slope = _ratio(_mean(anomaly * guide, shared), _mean(guide**2, shared)).clip(0, _STEEPEST)
-        estimate = _mean(anomaly, shared) + slope * guide
+        guide = guide - _weighted_mean(guide, shared)
+        slope = _ratio(_weighted_mean(anomaly * guide, shared), _weighted_mean(guide**2, shared))
+        estimate = _weighted_mean(anomaly, shared) + slope.clip(0, _STEEPEST) * guide
         eligible = (rows != np.arange(rows.size)) & (shared.sum(axis=1) >= _LEAST_SHARED_WINDOWS)
-        weight = eligible[:, np.newaxis] * cover[rows] * _trust(anomaly - estimate, shared)
+        weight = eligible[:, np.newaxis] * cover[rows] * _precision_weight(anomaly - estimate, shared)
         total += weight * estimate
         weights += weight
     return (_ratio(total, weights) * unseen).sum(axis=1)
 
 
-def _trust(error: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Steeper than the inverse variance, since the errors of neighbours are far from independent."""
-    return (_mean(error**2, weights) + _TINY) ** -2
+def _precision_weight(error: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weight by the squared inverse variance, since the errors of neighbours are far from independent."""
+    return (_weighted_mean(error**2, weights) + _TINY) ** -2
 
 
-def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return _ratio((values * weights).sum(axis=1, keepdims=True), weights.sum(axis=1, keepdims=True))
 
 

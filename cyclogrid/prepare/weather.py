@@ -1,4 +1,4 @@
-"""A weather model's runs, put on a network's stations and step.
+"""Adds a weather model's runs to a network, on its stations and step.
 
 ``weather`` is on (station, weather_variable, weather_run, weather_time). For each time, ``weather_run``
 counts the runs that cover it, the latest first, and ``weather_lead`` says how many steps before that time
@@ -6,85 +6,188 @@ each was delivered. The axis is the weather's own, so it reaches past the last m
 any cut of ``time``.
 """
 
-import warnings
-from collections.abc import Iterable
+import dataclasses
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cyclogrid.core.blocks import block_sizes, is_lazy
-from cyclogrid.core.durations import DAY, HOUR, Duration, parse_duration
-from cyclogrid.core.errors import InputError, InputWarning, listed
+from cyclogrid.core.durations import DAY, HOUR, Duration, format_duration, parse_duration
+from cyclogrid.core.errors import InputError, listed
 from cyclogrid.core.network import time_step
-from cyclogrid.prepare.weather_variables import AT_NEIGHBOUR, derived, with_neighbours, without_angles
-from cyclogrid.reading.weather import KEYS, MAX_LEAD
+from cyclogrid.core.notes import note
+from cyclogrid.core.paths import as_path
+from cyclogrid.prepare.weather_variables import (
+    AT_NEIGHBOUR,
+    add_neighbours,
+    add_wind_speeds,
+    encode_directions,
+)
+from cyclogrid.reading.tables.sources import input_files
+from cyclogrid.reading.weather.formats import Selection, check_size
+from cyclogrid.reading.weather.intervals import Field, Kind
+from cyclogrid.reading.weather.runs import SPREAD, StationRuns, station_table
+from cyclogrid.reading.weather.sources import MAX_LEAD, Source
 
+Runs = Source
 WEATHER = ("weather", "weather_lead", "weather_origin")
-MAX_VARIABLES, MAX_VALUES = 100, 500_000_000
-# Values further apart than this within a run are not interpolated, unless that is the model's step.
-_MAX_GAP = 6 * HOUR
-# Runs are laid end to end on one axis of seconds, this far apart, so that one interpolation serves all.
-_RUN_SPACING = 4 * MAX_LEAD.total_seconds()
+_STORED = ("path", "delay", "lead", "accumulated", "kinds")
 
 
-def accumulated_fields(runs: pd.DataFrame) -> tuple[str, ...]:
-    """The variables that add up through a run: in nearly all runs they fall only by rounding."""
-    keys = [runs[key] for key in KEYS[:2]]
-    changes = runs.drop(columns=KEYS).groupby(keys, sort=False).diff()
-    rises, falls = ((sign * changes).clip(lower=0).groupby(keys, sort=False).sum() for sign in (1, -1))
-    noticeable = 0.01 * rises.where(rises > 0).median()
-    falling = (falls > (0.01 * rises).clip(lower=noticeable, axis=1)).sum()
-    return tuple(falling.index[falling < 0.1 * (rises > 0).sum()])
+@dataclass(frozen=True)
+class WeatherSource:
+    """The part of a recipe that says where the weather comes from, and when each run may be used."""
+
+    path: str | list[str] | None = None
+    delay: str | None = None
+    lead: str | None = None
+    accumulated: Sequence[str] | None = None
+    """None if there are no runs. Models without ``kinds`` list their sums since the run began here."""
+    kinds: Mapping[str, Sequence[str]] | None = None
+    """Each variable's `Kind`. It is found in training, since one live run may not show it."""
+    given: Any = field(default=None, compare=False, repr=False)
+    """The source as the caller gave it, or the `StationRuns` that were read from it."""
+    live: tuple[pd.Timestamp, pd.Timestamp, pd.Timestamp] | None = None
+
+    def updated(
+        self,
+        runs: Source | None,
+        delay: Duration | None = None,
+        lead: Duration | None = None,
+        train: xr.Dataset | None = None,
+    ) -> "WeatherSource":
+        """A copy with the arguments that are not None. With ``train``, the runs are read for a fit."""
+        source = dataclasses.replace(self, delay=_text(delay, self.delay), lead=_text(lead, self.lead))
+        if runs is None:
+            if delay is not None and self.accumulated is None:
+                raise InputError(
+                    "`weather_delay=` is the delay of a weather model's runs. Give `weather=` too."
+                )
+            return source
+        source = dataclasses.replace(source, path=_path_of(runs), given=runs)
+        if train is None:
+            return source
+        weather = StationRuns.read(runs, Selection(station_table(train)))
+        is_dated = weather.runs.rows["issue_time"].notna()
+        if lead is not None and is_dated.all():
+            note(
+                "The weather states its issue times, so `weather_lead=` has no effect. See `weather_delay=`."
+            )
+        if delay is not None and not is_dated.any():
+            note("The weather states no issue time, so `weather_delay=` has no effect. See `weather_lead=`.")
+        kinds = weather.find_kinds(weather.runs.fields)
+        return dataclasses.replace(source, accumulated=(), kinds=kinds, given=weather)
+
+    def as_of(self, issue: pd.Timestamp, last_target: pd.Timestamp, now: pd.Timestamp) -> "WeatherSource":
+        """The source for a live forecast, which may use what has come by ``now`` although the meters lag."""
+        return dataclasses.replace(self, live=(issue, last_target, now))
+
+    def added_to(self, network: xr.Dataset) -> xr.Dataset:
+        if "weather" in network:
+            return network
+        if self.accumulated is None:
+            if self.lead is not None and not network.attrs.get("weather_columns"):
+                note("The data have no `weather_columns=`, so `weather_lead=` has no effect.")
+            return add_weather_columns(network, lead=self.lead)
+        if network.attrs.get("weather_columns"):
+            raise InputError("`weather=` and `weather_columns=` exclude each other. Give one of them.")
+        if self.given is None and not _exists(self.path):
+            note("The model was fitted with a weather model, and gets no `weather=`, so it does without.")
+            return network
+        weather, kinds = self._read(network)
+        times, rows = network.indexes["time"], weather.runs.rows
+        near = rows["issue_time"].fillna(rows["time"]).between(times[0] - MAX_LEAD, times[-1] + MAX_LEAD)
+        if not (near & (rows["time"] >= times[0] - DAY) & rows["site"].isin(weather.stations["site"])).any():
+            note(
+                f"The weather covers {rows['time'].min()} to {rows['time'].max()}, and the measurements "
+                f"{times[0]} to {times[-1]}, so it is not used. Give runs of the same period."
+            )
+            return network
+        weather = StationRuns(dataclasses.replace(weather.runs, rows=rows[near]), weather.stations)
+        rows = weather.on_step(kinds, time_step(network), times[0])
+        return _add_runs(network, rows, self._steps_ahead(rows, time_step(network)))
+
+    def to_json(self) -> str | None:
+        stored = {name: getattr(self, name) for name in _STORED if getattr(self, name) is not None}
+        return json.dumps(stored) if stored else None
+
+    def _read(self, network: xr.Dataset) -> tuple[StationRuns, dict[str, Kind]]:
+        known = {name: Kind(*kind) for name, kind in (self.kinds or {}).items()}
+        if isinstance(self.given, StationRuns):
+            return self.given, known
+        source = self.path if self.given is None else self.given
+        weather = StationRuns.read(source, Selection(station_table(network), list(known)))
+        runs = weather.runs
+        if self.kinds is not None:
+            names = [name for name in runs.fields if name.removesuffix(SPREAD) in known]
+            return weather, weather.find_kinds(names or runs.fields, known)
+        # Earlier releases took each column by its whole heading, and converted no unit.
+        headings = {name: each.heading or name for name, each in runs.fields.items()}
+        runs.rows, runs.fields = runs.rows.rename(columns=headings), dict.fromkeys(headings.values(), Field())
+        sums = dict.fromkeys(self.accumulated or (), Kind("sum", "run"))
+        return weather, {name: sums.get(name, Kind("instant")) for name in runs.fields}
+
+    def _steps_ahead(self, rows: pd.DataFrame, step: pd.Timedelta) -> np.ndarray:
+        """How many steps before its time each row is known."""
+        delivered = rows["issue_time"] + _delay(self.delay)
+        lead = None if self.lead is None else parse_duration(self.lead, "weather lead")
+        if self.live:
+            issue, last_target, now = self.live
+            # Runs from after the last target show an archive that is being replayed.
+            if not (rows["issue_time"] > last_target).any():
+                delivered = delivered.mask(delivered.between(issue, now), issue)
+            if lead is None or issue + lead < last_target:
+                delivered = delivered.fillna((rows["time"] - (lead or step)).clip(upper=issue))
+        if lead is not None:
+            delivered = delivered.fillna(rows["time"] - lead)
+        if delivered.isna().any():
+            raise InputError(
+                "The weather states no issue time. Add one, or give `weather_lead=`: how long before their "
+                "time its values are known."
+            )
+        return ((rows["time"] - delivered) // step).to_numpy()
 
 
-def add_weather(
-    network: xr.Dataset,
-    runs: pd.DataFrame,
-    *,
-    delay: Duration | None = None,
-    accumulated: Iterable[str] | None = None,
-) -> xr.Dataset:
-    """The network with the runs of `read_weather`, each usable from ``delay`` after its issue time.
+def _text(span: Duration | None, default: str | None) -> str | None:
+    return default if span is None else span if isinstance(span, str) else format_duration(span)
 
-    ``accumulated`` fields become means for each second. By default they are told from the runs.
-    """
-    accumulated = set(accumulated_fields(runs) if accumulated is None else accumulated)
-    runs, station = _runs_for(network, runs)
-    if runs.empty:
-        return network
-    start, step = network.indexes["time"][0], time_step(network)
-    seconds = (runs["time"] - runs["issue_time"]).dt.total_seconds().to_numpy()
-    first = np.flatnonzero(~runs.duplicated(KEYS[:2]))
-    number = np.searchsorted(first, np.arange(len(runs)), "right") - 1
-    place, issued = number * _RUN_SPACING + seconds, pd.DatetimeIndex(runs["issue_time"].iloc[first])
 
-    # The steps of the network that each run reaches, counted from the network's start.
-    delivered = np.asarray(-((start - issued - _delay(delay)) // step))
-    begins = np.asarray((issued - start) // step)
-    ends = np.asarray((pd.DatetimeIndex(runs["time"].iloc[np.r_[first[1:], 0] - 1]) - start) // step)
-    names = runs.columns.drop(KEYS)
-    # The least that it can be, known before anything of that size is made.
-    _check_size(names.size, int((ends - begins + 1).sum()))
-    run = np.repeat(np.arange(first.size), ends - begins + 1)
-    target = begins[run] + np.arange(run.size) - np.searchsorted(run, run)
-    wanted = (
-        run * _RUN_SPACING + target * step.total_seconds() - np.asarray((issued - start).total_seconds())[run]
+def _path_of(source: Any) -> Any:
+    if isinstance(source, pd.DataFrame | xr.Dataset | xr.DataArray):
+        return None
+    return (
+        list(map(_path_of, source)) if isinstance(source, list | tuple) else str(as_path(source).absolute())
     )
 
-    column = target - target.min()
-    ahead = target - delivered[run]
+
+def _exists(path: str | list[str] | None) -> bool:
+    try:
+        return bool(path and input_files(path))
+    except InputError:
+        return False
+
+
+def _add_runs(network: xr.Dataset, rows: pd.DataFrame, ahead: np.ndarray) -> xr.Dataset:
+    times = pd.date_range(rows["time"].min(), rows["time"].max(), freq=time_step(network), unit="ns")
+    column, station = times.get_indexer(rows["time"]), rows["station"].to_numpy()
     rank, lead = _ranks(column, ahead)
-    variables = without_angles({name: runs[name].to_numpy() for name in names})
-    _check_size(names.size, network.sizes["station"] * lead.size)
-    on_grid = {}
-    for name, values in variables.items():
+    names = rows.columns.drop(["station", "issue_time", "time"])
+    check_size(1, names.size * network.sizes["station"] * lead.size)
+    # Runs that are delivered within one step share a rank. The rows are in order, so the newest stays.
+    variables = {}
+    for name, values in encode_directions({name: rows[name].to_numpy() for name in names}).items():
         known = np.isfinite(values)
-        on_grid[name] = np.full((network.sizes["station"], *lead.shape), np.nan, np.float32)
-        at_targets = _resampled(place[known], values[known], wanted, step, name in accumulated)
-        on_grid[name][station[first][run], rank, column] = at_targets
-    times = pd.date_range(start + target.min() * step, periods=lead.shape[1], freq=step, unit="ns")
-    return _attached(network, on_grid, lead, times)
+        variables[name] = np.full((network.sizes["station"], *lead.shape), np.nan, np.float32)
+        variables[name][station[known], rank[known], column[known]] = values[known]
+    issued = np.full(lead.shape, "NaT", "M8[ns]")
+    np.fmax.at(issued, (rank, column), rows["issue_time"].to_numpy("M8[ns]"))
+    dims, attrs = ("weather_run", "weather_time"), {"long_name": "start of the weather model's run"}
+    return _attach(network, variables, lead, times).assign(weather_issue_time=(dims, issued, attrs))
 
 
 def add_weather_columns(network: xr.Dataset, *, lead: Duration | None) -> xr.Dataset:
@@ -94,71 +197,28 @@ def add_weather_columns(network: xr.Dataset, *, lead: Duration | None) -> xr.Dat
         return network
     if lead is None:
         raise InputError(
-            "The weather columns need --weather-lead: how long before their time they are known, such as 24h."
+            "The weather columns need `weather_lead=`: how long before their time they are known."
         )
     steps = parse_duration(lead, "weather lead") // time_step(network)
-    _check_size(len(names), network.sizes["station"] * network.sizes["time"])
-    columns = network[names].transpose("station", "time").compute()
-    variables = without_angles({name: columns[name].values[:, np.newaxis] for name in names})
-    rest = network.drop_vars(names)
-    rest.attrs = {key: value for key, value in network.attrs.items() if key != "weather_columns"}
-    return _attached(rest, variables, np.full((1, network.sizes["time"]), steps), network.indexes["time"])
+    check_size(len(names), network.sizes["station"] * network.sizes["time"])
+    columns = network[names].transpose("station", "time")
+    variables = encode_directions({name: columns[name].data[:, np.newaxis] for name in names})
+    rest = network.drop_vars(names).copy()
+    del rest.attrs["weather_columns"]
+    return _attach(rest, variables, np.full((1, network.sizes["time"]), steps), network.indexes["time"])
 
 
 def warn_of_lacking_weather(network: xr.Dataset, wanted: Iterable[str]) -> None:
-    """Of a network with ``weather``: say if it misses the network's times, or any ``wanted`` variable."""
     if not network["weather_lead"].sel(weather_time=slice(*network.indexes["time"][[0, -1]])).size:
-        _warn("The weather has no run for the period in use. For a fit, it must cover the training.")
+        note("The weather has no run for the period in use. For a fit, it must cover the training.")
     given = network.indexes["weather_variable"]
     if lacking := [name for name in wanted if name not in given and AT_NEIGHBOUR not in name]:
-        _warn(f"The weather lacks {listed(lacking)}, which the model was fitted with. Keep the same columns.")
-
-
-def warn_of_late_runs(network: xr.Dataset, issue: pd.Timestamp, horizons: pd.TimedeltaIndex) -> None:
-    """Of a network with ``weather``: say which of a live forecast's targets no delivered run covers."""
-    ahead = network[["weather", "weather_lead"]].reindex(weather_time=issue + horizons)
-    delivered = ahead["weather_lead"] >= xr.Variable(
-        "weather_time", np.asarray(horizons // time_step(network))
-    )
-    covered = (ahead["weather"].notnull().any("weather_variable") & delivered).any("weather_run").values
-    if not covered.all():
-        _warn(
-            f"At {issue}, no weather run had been delivered for {(~covered.all(axis=0)).sum()} of the "
-            f"{horizons.size} horizons at {listed(network.indexes['station'][~covered.all(axis=1)])}. "
-            "Those forecasts come from the stations alone. Give the latest run (--weather)."
-        )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+        note(f"The weather lacks {listed(lacking)}, which the model was fitted with. Keep the same columns.")
 
 
 def _delay(delay: Duration | None) -> pd.Timedelta:
     is_zero = not delay or (isinstance(delay, str) and set(filter(str.isdigit, delay)) == {"0"})
     return 0 * HOUR if delay is None or is_zero else parse_duration(delay, "weather delay")
-
-
-def _runs_for(network: xr.Dataset, runs: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-    """The runs that bear on the network, and each row's place among its stations."""
-    stations, times = network.indexes["station"].astype(str), network.indexes["time"]
-    if stations.size == 1 and (runs["station"] == "").all():
-        runs = runs.assign(station=stations[0])
-    station = stations.get_indexer(runs["station"])
-    if (station < 0).all():
-        raise InputError(
-            f"The weather is for the stations {listed(runs['station'].unique())}, and the measurements are "
-            f"of {listed(stations)}. Give the weather a station column with the same identifiers."
-        )
-    kept = (station >= 0) & runs["issue_time"].between(times[0] - MAX_LEAD, times[-1] + MAX_LEAD).to_numpy()
-    if not (runs["time"][kept] >= times[0] - DAY).any():
-        _warn(
-            f"The weather covers {runs['time'].min()} to {runs['time'].max()}, and the measurements "
-            f"{times[0]} to {times[-1]}, so it is not used. Give runs of the same period."
-        )
-        return runs[:0], station[:0]
-    if (lacking := stations.delete(np.unique(station[kept]))).size:
-        _warn(f"The weather holds nothing for {listed(lacking)}, so the forecasts there do without it.")
-    return runs[kept], station[kept]
 
 
 def _ranks(column: np.ndarray, ahead: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -172,64 +232,12 @@ def _ranks(column: np.ndarray, ahead: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return ranks[pair_of], lead
 
 
-def _check_size(variables: int, values_of_each: int) -> None:
-    if variables > MAX_VARIABLES:
-        raise InputError(
-            f"The weather has {variables} variables, and the limit is {MAX_VARIABLES}. Drop some."
-        )
-    if (values := variables * values_of_each) > MAX_VALUES:
-        raise InputError(
-            f"On the network's step the weather would hold {values:,} values or more, and the limit is "
-            f"{MAX_VALUES:,}. Drop variables or times past your longest horizon, or use a coarser --step."
-        )
-
-
-def _resampled(
-    place: np.ndarray, values: np.ndarray, wanted: np.ndarray, step: pd.Timedelta, accumulated: bool
-) -> np.ndarray:
-    """A variable over the steps that end at ``wanted``, from values of the same run alone."""
-    if not place.size:
-        return np.full(wanted.size, np.nan)
-    since_issue = place % _RUN_SPACING
-    spacing = np.diff(place, prepend=-_RUN_SPACING)
-    opens = spacing > since_issue
-    following = np.r_[np.where(opens[1:], 0, spacing[1:]), 0]
-    spacing = np.where(opens, np.where(following > 0, following, since_issue), spacing)
-    usual = max(1, np.median(spacing))
-    knots, shift = place, 0.0
-    parts = max(1, round(step.total_seconds() / usual))
-    part = step.total_seconds() / parts
-    if accumulated:
-        # A run's first total is a step's worth only if the step starts at the issue time.
-        sound = ~opens | ((spacing == since_issue) & (spacing > 0))
-        rates = np.where(opens, values, np.diff(values, prepend=0)) / np.maximum(spacing, 1)
-        if not sound.any():
-            return np.full(wanted.size, np.nan)
-        place, values, spacing = place[sound], rates[sound], spacing[sound]
-        knots, shift = place - spacing / 2, part / 2
-    reach = np.where(spacing > max(_MAX_GAP.total_seconds(), usual), 1, spacing.clip(1))
-    total = np.zeros(wanted.size)
-    for back in part * np.arange(parts):
-        end = wanted - back
-        after = np.searchsorted(place, end).clip(max=place.size - 1)
-        same_run = place[after] // _RUN_SPACING == wanted // _RUN_SPACING
-        covered = same_run & (end <= place[after]) & (end > place[after] - reach[after])
-        # Held level at either end of a run, so that nothing comes from the runs beside it.
-        origin = wanted // _RUN_SPACING * _RUN_SPACING
-        bounds = np.searchsorted(place, [origin, origin + _RUN_SPACING]) - np.array([[0], [1]])
-        inside = (end - shift).clip(*knots.take(bounds, mode="clip"))
-        total += np.where(covered, np.interp(inside, knots, values), np.nan)
-    return total / parts
-
-
-def _attached(
+def _attach(
     network: xr.Dataset, variables: dict[str, np.ndarray], lead: np.ndarray, times: pd.DatetimeIndex
 ) -> xr.Dataset:
-    if "weather" in network:
-        raise InputError("The weather is given twice. Give either --weather or --weather-columns.")
-    variables, origin = with_neighbours(derived(variables), network)
+    variables, origin = add_neighbours(add_wind_speeds(variables), network)
     dims = ("station", "weather_variable", "weather_run", "weather_time")
-    values = np.stack(list(variables.values()), axis=1, dtype=np.float32)
+    values = np.stack([array.astype(np.float32, copy=False) for array in variables.values()], axis=1)
     weather = xr.Dataset(
         {
             "weather": (dims, values, {"long_name": "forecast of the weather model"}),
@@ -238,4 +246,6 @@ def _attached(
         },
         {"weather_variable": list(variables), "weather_time": times.values},
     )
-    return network.assign(weather.chunk(station=block_sizes(network)) if is_lazy(network) else weather)
+    if is_lazy(network, weather):
+        weather = weather.chunk(dict.fromkeys(dims, -1) | {"station": block_sizes(network)})
+    return network.assign(weather)

@@ -1,84 +1,97 @@
-"""What every page shares: its templates, and pictures held inside the page."""
+"""Render a page from its template, and embed its pictures and arrays."""
 
 import base64
 import io
-import math
+import re
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
+import matplotlib.style
 import numpy as np
+from markupsafe import Markup, escape
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
 from cyclogrid import __version__
-from cyclogrid.core.durations import format_duration
-from cyclogrid.plot.style import method_colour
-from cyclogrid.report.places import left_out_summary
+from cyclogrid.core.errors import redact
+from cyclogrid.plot.labels import MISSING, SCORE_NAMES, counted, interval, number
+from cyclogrid.plot.style import is_simulated, method_colour
+from cyclogrid.verify.bootstrap import LEVEL
 
 DOTS_PER_INCH = 140
-MISSING = "–"
+_STYLE = {
+    "figure.dpi": DOTS_PER_INCH,
+    # Journals refuse the Type 3 fonts that a PDF gets by default.
+    "pdf.fonttype": 42,
+    # Hinting letters, and searching for a title's place, are slow and make no difference here.
+    "text.hinting": "none",
+    "axes.titley": 1.0,
+}
 
 
-@dataclass(frozen=True)
-class Picture:
-    """An image as a data address, with its size in pixels."""
+class Picture(NamedTuple):
+    """An image as a data URL, with its size in pixels."""
 
-    address: str
+    url: str
     width: int
     height: int
 
 
-def embed_image(image: Image.Image) -> Picture:
-    encoded = io.BytesIO()
-    image.save(encoded, "png")
-    return _picture(encoded.getvalue(), image)
+def embed_image(image: Image.Image, path: Path | None = None) -> Picture:
+    """Encode an image for the page, and write the same PNG to ``path`` if there is one."""
+    png = io.BytesIO()
+    image.save(png, "png", dpi=(DOTS_PER_INCH, DOTS_PER_INCH), compress_level=4)
+    if path:
+        path.write_bytes(png.getvalue())
+    return Picture("data:image/png;base64," + base64.b64encode(png.getvalue()).decode(), *image.size)
 
 
-def embed_figure(figure: Figure, path: Path) -> Picture:
-    """Write a figure to a PNG file, and return the same picture for the page."""
-    figure.set_dpi(DOTS_PER_INCH)
-    with warnings.catch_warnings():
-        # A name in a script that the font lacks shows as boxes, and the page's own text has it whole.
+def write_figures(figures: Iterable[tuple[str, Figure]], folder: Path, kind: str) -> dict[str, Picture]:
+    """Write each figure to ``figures/`` as ``png``, ``svg`` or ``pdf``, and return its picture for the page.
+
+    Pass a generator: it then draws in matplotlib's default style, so the user's own cannot spoil the page.
+    """
+    (folder / "figures").mkdir(parents=True, exist_ok=True)
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # Letters that the font lacks are drawn as boxes. The page's text still shows the name.
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        # Unlike savefig, this draws the figure only once.
-        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
-    image = Image.frombytes("RGBA", size, pixels).convert("RGB")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    image.save(path, dpi=(DOTS_PER_INCH, DOTS_PER_INCH), compress_level=4)
-    return _picture(path.read_bytes(), image)
+        # Compression runs beside the drawing of the next figure.
+        with ThreadPoolExecutor(1) as pool:
+            pictures = {}
+            for name, figure in figures:
+                path = folder / "figures" / f"{name}.{kind}"
+                pictures[name] = pool.submit(
+                    embed_image, draw_figure(figure, path), path if kind == "png" else None
+                )
+    return {name: picture.result() for name, picture in pictures.items()}
 
 
-def _picture(png: bytes, image: Image.Image) -> Picture:
-    return Picture("data:image/png;base64," + base64.b64encode(png).decode(), *image.size)
+def draw_figure(figure: Figure, path: Path) -> Image.Image:
+    """Return the figure's pixels, and write the file if it is not a PNG."""
+    # Unlike savefig, this draws the figure only once.
+    pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+    if path.suffix != ".png":
+        figure.savefig(path)
+    return Image.frombytes("RGBA", size, pixels).convert("RGB")
 
 
-def packed(values: np.ndarray, dtype: str = "<f4") -> str:
-    """An array's bytes as text, which a script turns into a typed array."""
+def pack_array(values: np.ndarray, dtype: str = "<f4") -> str:
+    """Encode an array in base64, which the page's script decodes to a typed array."""
     return base64.b64encode(np.ascontiguousarray(values, dtype).tobytes()).decode()
 
 
-def number(value: float | None, digits: int = 3, *, signed: bool = False) -> str:
-    """A number as the page shows it, with a real minus sign and no negative zero.
-
-    >>> number(-0.25, 2), number(-0.0001, 2), number(float("nan"))
-    ('−0.25', '0.00', '–')
-    """
-    if value is None or not math.isfinite(value):
-        return MISSING
-    return f"{value:{'+' if signed and round(value, digits) else ''}z,.{digits}f}".replace("-", "−")
-
-
-def percent(fraction: float | None, digits: int = 1, *, signed: bool = False) -> str:
-    text = number(None if fraction is None else 100 * fraction, digits, signed=signed)
+def percent(fraction: float | None, digits: int = 1) -> str:
+    text = number(None if fraction is None else 100 * fraction, digits)
     return text if text == MISSING else f"{text}\N{NARROW NO-BREAK SPACE}%"
 
 
 def p_value(value: float) -> str:
-    """The end of a sentence that starts with *p*.
+    """Format a p-value with the sign that precedes it.
 
     >>> p_value(0.0004), p_value(0.0312)
     ('< 0.001', '= 0.031')
@@ -86,32 +99,35 @@ def p_value(value: float) -> str:
     return "< 0.001" if value < 0.001 else f"= {number(value)}"
 
 
-def counted(count: int, noun: str) -> str:
-    """A count with its noun.
-
-    >>> counted(1, "station"), counted(6800, "station")
-    ('1 station', '6,800 stations')
-    """
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def with_code(text: str) -> Markup:
+    """Escape a message, and set the keywords that it has in backticks as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(redact(text)))))
 
 
-def render(template: str, **context: Any) -> str:
-    """A page from a file in ``templates``. Every value is escaped, so users' text stays text."""
+def _without_secrets(value: Any) -> Any:
+    return redact(value) if type(value) is str and "://" in value else value
+
+
+def write_page(template: str, folder: Path, *, attrs: Mapping[Any, Any], **context: Any) -> Path:
+    """Fill a template and write ``report.html``. Values are escaped, so users' text cannot become markup."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("cyclogrid.report"),
         autoescape=True,
+        finalize=_without_secrets,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(
-        number=number,
-        percent=percent,
-        p_value=p_value,
-        counted=counted,
-        duration=format_duration,
-        colour=method_colour,
-        left_out_summary=left_out_summary,
-    )
+    environment.filters |= {each.__name__: each for each in (number, percent, p_value, counted, with_code)}
+    environment.filters["colour"] = method_colour
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    return environment.get_template(template).render(version=__version__, **context)
+    environment.globals |= {
+        "version": __version__,
+        "score_names": SCORE_NAMES,
+        "level": LEVEL,
+        "interval": interval,
+    }
+    credit = {"source": str(attrs.get("source", "")), "simulated": is_simulated(attrs)}
+    path = folder / "report.html"
+    path.write_text(environment.get_template(template).render(credit, attrs=attrs, **context), "utf-8")
+    return path

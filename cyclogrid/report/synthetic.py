@@ -1,17 +1,18 @@
 """The page of the paper's Monte Carlo study."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.figure import Figure
 
-from cyclogrid.plot.labels import SCORE_NAMES
-from cyclogrid.plot.synthetic import STUDY_HORIZONS, box_plots, indicator_trends, phase_traces
-from cyclogrid.report.page import Picture, embed_figure, render
-from cyclogrid.report.tables import by_horizon
+from cyclogrid.plot.distributions import STUDY_HORIZONS, box_plots
+from cyclogrid.plot.synthetic import indicator_trends, phase_traces
+from cyclogrid.report.page import write_figures, write_page
+from cyclogrid.report.tables import tabulate_by_horizon
 
-LEVEL = 0.05
 PAPER_FAVOURITES = ("simplified_blend", "cyclic_blend")
 _ALSO_DRAWN = ("persistence", "cyclic_persistence", "smart_persistence")
 
@@ -25,32 +26,22 @@ class Example:
     statistics: xr.Dataset
 
 
-@dataclass(frozen=True)
-class Standing:
-    """A method at one horizon, with the p-values of its difference from the best method there."""
-
-    rank: int
-    nrmse: float
-    mann_whitney: float
-    wilcoxon: float
-
-
 def traced_methods(scores: xr.Dataset) -> list[str]:
-    """The best method, the reference and the paper's favourites, as far as they ran."""
+    """The best method, the reference and the paper's favourites, if they were run."""
     ranked = _best_first(scores)["method"].values.tolist()
     return [name for name in ranked if name in (ranked[0], scores.attrs["reference"], *PAPER_FAVOURITES)]
 
 
 def write_synthetic_report(
-    scores: xr.Dataset, significance: xr.Dataset, example: Example, folder: Path
+    scores: xr.Dataset, significance: xr.Dataset, example: Example, folder: Path, figures: str = "png"
 ) -> None:
     """Write ``report.html``, and its figures as files under ``figures``."""
     scores = _best_first(scores)
-    page = render(
+    write_page(
         "synthetic.html",
+        folder,
         title="Monte Carlo study of periodic series",
-        source=scores.attrs["source"],
-        simulated=True,
+        attrs=scores.attrs | {"simulated": "true"},
         scores=scores,
         example=example.series,
         methods=scores["method"].values.tolist(),
@@ -59,37 +50,26 @@ def write_synthetic_report(
             step: _standings(scores["nrmse"].sel(horizon=horizon), significance.sel(horizon=horizon))
             for step, horizon in enumerate(scores.indexes["horizon"], 1)
         },
-        overall=list(
-            zip(significance["kruskal_wallis_h"].values, significance["kruskal_wallis_p"].values, strict=True)
-        ),
+        overall=np.column_stack([significance["kruskal_wallis_h"], significance["kruskal_wallis_p"]]),
         featured=[scores.indexes["horizon"].get_loc(horizon) + 1 for horizon in STUDY_HORIZONS],
-        means=by_horizon(scores, ("nrmse", "skill", "nmae")),
-        score_names=SCORE_NAMES,
-        level=LEVEL,
-        figures=_write_figures(scores, example, folder / "figures"),
+        means=tabulate_by_horizon(scores, ("nrmse", "skill", "nmae")),
+        figures=write_figures(_figures(scores, example), folder, figures),
     )
-    (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def _figures(scores: xr.Dataset, example: Example) -> Iterator[tuple[str, Figure]]:
+    drawn = np.isin(scores["method"], [*traced_methods(scores), *_ALSO_DRAWN])
+    yield "box_plots", box_plots(scores)
+    yield "indicator_trends", indicator_trends(scores.isel(method=drawn))
+    yield "phase_traces", phase_traces(example.forecast, example.series, example.statistics, horizon="3h")
 
 
 def _best_first(scores: xr.Dataset) -> xr.Dataset:
     return scores.sortby(scores["nrmse"].mean(["horizon", "station"]))
 
 
-def _standings(nrmse: xr.DataArray, significance: xr.Dataset) -> dict[str, Standing]:
-    """By method, best first."""
+def _standings(nrmse: xr.DataArray, significance: xr.Dataset) -> dict[str, dict[str, float]]:
+    """Each method's rank, its mean, and the p-values of its difference from the best, which comes first."""
     means = nrmse.mean("station").to_series().sort_values(kind="stable")
-    against_best = significance.sel({"rival": means.index[0], "method": means.index.to_numpy(str)})
-    p_values = np.column_stack([against_best["mann_whitney_p"], against_best["wilcoxon_p"]])
-    return {
-        name: Standing(rank, mean, *p_values[rank - 1]) for rank, (name, mean) in enumerate(means.items(), 1)
-    }
-
-
-def _write_figures(scores: xr.Dataset, example: Example, folder: Path) -> dict[str, Picture]:
-    drawn = np.isin(scores["method"], [*traced_methods(scores), *_ALSO_DRAWN])
-    figures = {
-        "box_plots": box_plots(scores),
-        "indicator_trends": indicator_trends(scores.isel(method=drawn)),
-        "phase_traces": phase_traces(example.forecast, example.series, example.statistics, horizon="3h"),
-    }
-    return {name: embed_figure(figure, folder / f"{name}.png") for name, figure in figures.items()}
+    tests = significance[["mann_whitney_p", "wilcoxon_p"]].sel(rival=means.index[0]).to_pandas()
+    return tests.loc[means.index].assign(nrmse=means, rank=range(1, means.size + 1)).to_dict("index")

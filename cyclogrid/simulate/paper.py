@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from cyclogrid.core.errors import InputError
-from cyclogrid.core.network import QUANTITIES
+from cyclogrid.core.quantities import QUANTITIES
 from cyclogrid.simulate.stations import check_count
 
 MAX_LENGTH = 1_000_000
@@ -48,19 +48,10 @@ def paper_series(
     ----------
     length : int
         The number of samples, up to a million.
-    period_steps : int
-        ``T``, the steps in a cycle.
-    smoothing_steps : int
-        The steps over which the noise is averaged.
-    amplitude : float
-        The factor on the noise.
+    period_steps, smoothing_steps, amplitude
+        ``T``, the steps in a cycle, and the two settings of the noise.
     seed : int
         The same seed gives the same series.
-
-    Returns
-    -------
-    xarray.Dataset
-        ``ghi`` and ``clear_sky`` on (station, time).
 
     Examples
     --------
@@ -79,11 +70,18 @@ def paper_series(
 
     phase = np.arange(length) % period_steps
     trend = np.where(2 * phase < period_steps, PEAK * np.sin(2 * np.pi * phase / period_steps), 0)
-    values = amplitude * trend * _smoothed_noise(length, smoothing_steps, seed)
+    # The draws start early, so that the first samples are averages of as many as the others.
+    draws = np.random.default_rng(seed).normal(1, 1, length + smoothing_steps - 1).clip(*NOISE_LIMITS)
+    sums = np.concatenate([[0], draws.cumsum()])
+    values = amplitude * trend * ((sums[smoothing_steps:] - sums[:-smoothing_steps]) / smoothing_steps)
+    anomaly = values - values.mean()
     described = {
         "period_steps": period_steps,
         "smoothing_steps": smoothing_steps,
-        **_indicators(values, trend),
+        "variation": values.std() / values.mean(),
+        "mean_absolute_step": abs(np.diff(values)).mean(),
+        "trend_rmse": np.sqrt(np.mean((values - trend) ** 2)),
+        "autocorrelation": (anomaly[1:] @ anomaly[:-1]) / (anomaly @ anomaly),
     }
     attrs = _PARAMETERS | INDICATORS
     dims = ("station", "time")
@@ -103,20 +101,3 @@ def paper_series(
 
 def source(seed: int) -> str:
     return f"Algorithm 1 of Voyant et al. (arXiv 2602.18949), simulated by cyclogrid with seed {seed}"
-
-
-def _smoothed_noise(length: int, window: int, seed: int) -> np.ndarray:
-    # The draws start early, so that the first samples are averages of as many as the others.
-    draws = np.random.default_rng(seed).normal(1, 1, length + window - 1).clip(*NOISE_LIMITS)
-    sums = np.concatenate([[0], draws.cumsum()])
-    return (sums[window:] - sums[:-window]) / window
-
-
-def _indicators(values: np.ndarray, trend: np.ndarray) -> dict[str, float]:
-    anomaly = values - values.mean()
-    return {
-        "variation": values.std() / values.mean(),
-        "mean_absolute_step": abs(np.diff(values)).mean(),
-        "trend_rmse": np.sqrt(np.mean((values - trend) ** 2)),
-        "autocorrelation": (anomaly[1:] @ anomaly[:-1]) / (anomaly @ anomaly),
-    }

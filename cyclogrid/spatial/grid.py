@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
 from cyclogrid.core.errors import InputError
+from cyclogrid.core.network import COORDINATE_ATTRS
 
 MAX_CELLS = 4_000_000
 MAX_VALUES = 100_000_000
@@ -13,10 +15,21 @@ _ROUND_STEPS = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 _MARGIN = 0.11
 
 Bounds = tuple[float, float, float, float]
+_WGS84 = {
+    "long_name": "coordinate reference system",
+    "grid_mapping_name": "latitude_longitude",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "longitude_of_prime_meridian": 0.0,
+    "crs_wkt": (
+        'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],'
+        'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
+    ),
+}
 
 
 def enclosing_bounds(latitude: np.ndarray, longitude: np.ndarray) -> Bounds:
-    """West, south, east and north around the places, with a margin.
+    """Return the west, south, east and north edges of a box around the places, with a margin.
 
     Only places on both sides of the date line give a longitude beyond ±180, on the map's smaller side.
 
@@ -61,7 +74,7 @@ def check_bounds(bounds: Sequence[float]) -> Bounds:
 def grid_axes(
     bounds: Bounds, step: float | None, *, stations: int, surfaces: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Latitudes and longitudes of cell centres, from the south-west corner of the bounds."""
+    """Return the latitudes and longitudes of the cell centres, from the south-west corner of the bounds."""
     west, south, east, north = bounds
     longest = max(east - west, north - south)
     usual = _round_up(longest / (100 if stations <= 1000 else 200))
@@ -70,7 +83,7 @@ def grid_axes(
     if min(rows, columns) < 2:
         raise InputError(
             f"A grid step of {step:g}° leaves fewer than two cells across the map. "
-            f"Use a step such as {usual:g} (--grid-step)."
+            f"Use one such as `grid_step={usual:g}`."
         )
     cells = float(rows) * float(columns)
     if cells > MAX_CELLS or cells * surfaces > MAX_VALUES:
@@ -79,7 +92,7 @@ def grid_axes(
         raise InputError(
             f"A grid step of {step:g}° makes {surfaces:,} map(s) of {rows:,.0f} × {columns:,.0f} cells, "
             f"and the limits are {MAX_CELLS:,} cells in one map and {MAX_VALUES:,} in all. "
-            f"Use a step such as {fitting:g} (--grid-step), or fewer maps."
+            f"Use one such as `grid_step={fitting:g}`, or fewer maps."
         )
     return (south + step * np.arange(rows)).round(10), (west + step * np.arange(columns)).round(10)
 
@@ -87,3 +100,13 @@ def grid_axes(
 def _round_up(size: float) -> float:
     decade = 10.0 ** math.floor(math.log10(size))
     return float(f"{next(step for step in _ROUND_STEPS if step * decade >= size * (1 - 1e-12)) * decade:.3g}")
+
+
+def empty_grid(latitude: np.ndarray, longitude: np.ndarray) -> xr.Dataset:
+    return xr.Dataset(
+        {"crs": ((), np.int32(0), _WGS84)},
+        {
+            "latitude": ("latitude", latitude, {**COORDINATE_ATTRS["latitude"], "axis": "Y"}),
+            "longitude": ("longitude", longitude, {**COORDINATE_ATTRS["longitude"], "axis": "X"}),
+        },
+    )

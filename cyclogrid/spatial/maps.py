@@ -1,7 +1,6 @@
-"""From values at stations to a Dataset of maps."""
+"""`krige`: from values at stations to a Dataset of maps."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,23 +8,17 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from cyclogrid.core.errors import InputError, InputWarning, listed, unknown_name
-from cyclogrid.core.network import QUANTITIES
-from cyclogrid.core.sphere import (
-    KM_PER_DEGREE,
-    diameter_km,
-    merge_places,
-    near_meridian,
-    spacing_km,
-    unit_vectors,
-)
-from cyclogrid.spatial.engines import ENGINES
-from cyclogrid.spatial.grid import MAX_VALUES, Bounds, check_bounds, enclosing_bounds, grid_axes
-from cyclogrid.spatial.layers import empty_maps, layers
-from cyclogrid.spatial.regions import label_regions
-from cyclogrid.spatial.stations import REACH, error_variances, placed, strays
-from cyclogrid.spatial.surfaces import MIN_SITES, Geometry, Surface, krige_surfaces
-from cyclogrid.spatial.variograms import candidates
+from cyclogrid.core import sphere
+from cyclogrid.core.errors import InputError, listed, unknown_name
+from cyclogrid.core.notes import note
+from cyclogrid.core.quantities import clip_to_physical_limits, quantity_for
+from cyclogrid.core.stage import stage
+from cyclogrid.spatial.grid import MAX_VALUES, Bounds, check_bounds, empty_grid, enclosing_bounds, grid_axes
+from cyclogrid.spatial.kriging import ENGINES
+from cyclogrid.spatial.places import REACH, find_outliers, has_valid_position
+from cyclogrid.spatial.surfaces import MIN_SITES, Geometry, Surface, krige_surfaces, split_surfaces
+from cyclogrid.spatial.variogram_selection import label_regions
+from cyclogrid.spatial.variograms import Variogram, candidate_variograms
 
 _CARRIED_ATTRS = ("source", "simulated", "reference")
 # PyKrige holds the distances between all pairs of stations.
@@ -33,6 +26,7 @@ _MAX_PYKRIGE_SITES_BY_DEFAULT = 1000
 _SIGNED_SCORES = ("skill", "mbe", "correlation")
 
 
+@stage
 def krige(
     values: xr.DataArray | xr.Dataset,
     *,
@@ -82,37 +76,33 @@ def krige(
     >>> cg.krige(network.ghi.mean("time"), grid_step=0.5).ghi.dims
     ('latitude', 'longitude')
     """
-    _check_positive(grid_step, "grid step", "degrees, such as 0.1 (--grid-step)")
+    _check_positive(grid_step, "grid step (`grid_step=`)", "degrees, such as 0.1")
     _check_positive(max_distance, "largest distance from a station", "kilometres, such as 100")
     if engine not in (None, *ENGINES):
         raise unknown_name("kriging engine", str(engine), ENGINES)
     area = None if bounds is None else check_bounds(bounds)
-    everyone, counted = _without_strays(_placed_stations(values), area)
+    everyone, counted = _drop_outliers(_mappable_values(values), area)
     stations = everyone.isel(station=counted)
-    points = unit_vectors(stations.latitude.values, stations.longitude.values)
-    first, place = merge_places(points)
+    points = sphere.unit_vectors(stations.latitude.values, stations.longitude.values)
+    first, place = sphere.merge_places(points)
     if first.size < MIN_SITES:
         raise InputError(
             f"A map needs at least {MIN_SITES} usable stations at different positions, and has "
             f"{first.size}. A station is not usable if it is left out, or its position or value is missing. "
-            "Add stations, or go without maps (--no-maps)."
+            "Add stations, or go without maps."
         )
     counts = [array.size // len(points) for array in stations.data_vars.values()]
-    latitude, longitude = grid_axes(
-        area or enclosing_bounds(stations.latitude.values, stations.longitude.values),
-        grid_step,
-        stations=first.size,
-        surfaces=sum(counts),
-    )
+    area = area or enclosing_bounds(stations.latitude.values, stations.longitude.values)
+    latitude, longitude = grid_axes(area, grid_step, stations=first.size, surfaces=sum(counts))
     names, site_regions = np.unique(label_regions(regions, stations, points)[first], return_inverse=True)
-    spacing = spacing_km(KDTree(points[first]))
-    cell_km = KM_PER_DEGREE * (latitude[1] - latitude[0])
+    spacing = sphere.spacing_km(KDTree(points[first]))
+    cell_km = sphere.KM_PER_DEGREE * (latitude[1] - latitude[0])
     geometry = Geometry(
         sites=points[first],
         site_regions=site_regions,
         region_count=names.size,
-        cells=unit_vectors(latitude[:, None], longitude).reshape(-1, 3),
-        variograms=candidates(variogram, spacing_km=spacing, diameter_km=diameter_km(points[first])),
+        cells=sphere.unit_vectors(latitude[:, None], longitude).reshape(-1, 3),
+        variograms=candidate_variograms(variogram, spacing, sphere.diameter_km(points[first])),
         blend_km=spacing,
         max_distance_km=max_distance or max(REACH * spacing, 2 * cell_km),
     )
@@ -121,26 +111,26 @@ def krige(
     surfaces: list[Surface] = []
     for array, count in zip(stations.data_vars.values(), counts, strict=True):
         error = sampling_error.get(array.name) if isinstance(sampling_error, xr.Dataset) else sampling_error
-        surfaces += _surfaces(array, error, place, engine or (for_one if count == 1 else "batched"))
+        surfaces += split_surfaces(array, error, place, engine or (for_one if count == 1 else "batched"))
     results = krige_surfaces(surfaces, geometry)
     if np.isnan(results["spread"]).all():
         raise InputError(
             f"A map needs values at {MIN_SITES} or more positions, and the others are missing (NaN). "
-            "Check why the stations have no value, or go without maps (--no-maps)."
+            "Check why the stations have no value, or go without maps."
         )
     if np.isnan(results["estimate"]).all():
         raise InputError(
             f"No cell of the grid is within {geometry.max_distance_km:.3g} km of a station. "
-            "Check the bounds (--bounds), or allow a larger distance (--max-distance)."
+            "Check `bounds=`, or give a larger `max_distance=`."
         )
     labels = {name: coord.variable for name, coord in stations.coords.items() if "station" not in coord.dims}
-    maps = empty_maps(everyone, latitude, longitude).assign_coords(labels)
+    maps = _empty_maps(everyone, latitude, longitude).assign_coords(labels)
     if regions is not None:
         maps = maps.assign_coords(region=names)
     for array, end, count in zip(everyone.data_vars.values(), np.cumsum(counts), counts, strict=True):
         own = {key: result[end - count : end] for key, result in results.items()}
-        np.maximum(own["estimate"], _lower_bounds(stations[array.name]).reshape(-1, 1), out=own["estimate"])
-        maps = maps.assign(layers(array, own, geometry.variograms, maps))
+        _clip(own["estimate"], stations[array.name])
+        maps = maps.assign(_map_variables(array, own, geometry.variograms, maps))
     holders = [*stations.data_vars.values(), stations]
     credit = {key: item.attrs[key] for item in holders for key in _CARRIED_ATTRS if key in item.attrs}
     return maps.assign_attrs(credit, max_distance_km=float(geometry.max_distance_km))
@@ -151,14 +141,12 @@ def _check_positive(value: object, role: str, advice: str) -> None:
         raise InputError(f"Cannot use {value!r} as the {role}. Give a positive number of {advice}.")
 
 
-def _placed_stations(values: xr.DataArray | xr.Dataset) -> xr.Dataset:
-    """The numeric variables, with ``station`` last, at the stations that have a position."""
+def _mappable_values(values: xr.DataArray | xr.Dataset) -> xr.Dataset:
+    """Select the numeric variables, with ``station`` last, at the stations that have a position."""
     if isinstance(values, xr.DataArray):
         values = values.to_dataset(name=values.name or "value")
     if not isinstance(values, xr.Dataset) or "station" not in values.dims:
-        raise InputError(
-            "Kriging takes a DataArray or Dataset with a station dimension, such as scores.skill."
-        )
+        raise InputError("Kriging takes an array or Dataset with a station dimension, such as scores.skill.")
     names = [
         name
         for name, array in values.data_vars.items()
@@ -170,53 +158,94 @@ def _placed_stations(values: xr.DataArray | xr.Dataset) -> xr.Dataset:
         raise InputError(f"There are {size:,} values to map, and the limit is {MAX_VALUES:,}. Select fewer.")
     used = values["used"].values.astype(bool) if "used" in values.variables else True
     stations = values[names].assign_coords(used=("station", np.full(values.sizes["station"], used)))
-    return stations.isel(station=placed(values)).transpose(..., "station").compute()
+    return stations.isel(station=has_valid_position(values)).transpose(..., "station").compute()
 
 
-def _without_strays(stations: xr.Dataset, area: Bounds | None) -> tuple[xr.Dataset, np.ndarray]:
-    """The stations with the strays marked as unused, and which of them are used and have a value.
+def _drop_outliers(stations: xr.Dataset, area: Bounds | None) -> tuple[xr.Dataset, np.ndarray]:
+    """Mark remote stations as unused. Also return which stations are used and have a value.
 
-    One stray would stretch the grid and the variograms' ranges for all the others.
+    One remote station would stretch the grid and the variograms' ranges for all the others.
     """
     used, latitude, longitude = (stations[name].values for name in ("used", "latitude", "longitude"))
     present = [np.isfinite(array.values).reshape(-1, used.size) for array in stations.data_vars.values()]
-    counted, stray = used & np.concatenate(present).any(axis=0), np.zeros(used.size, bool)
-    stray[counted] = strays(latitude[counted], longitude[counted])
+    counted, outlier = used & np.concatenate(present).any(axis=0), np.zeros(used.size, bool)
+    outlier[counted] = find_outliers(latitude[counted], longitude[counted])
     if area is not None:
         west, south, east, north = area
-        longitude = near_meridian(longitude, (west + east) / 2)
-        stray &= (latitude < south) | (latitude > north) | (longitude < west) | (longitude > east)
-    if stray.any():
-        message = (
-            f"Left off the maps, as far from all other stations: {listed(stations.station.values[stray])}. "
-            "Check the position, or give bounds that take it in (--bounds)."
+        longitude = sphere.near_meridian(longitude, (west + east) / 2)
+        outlier &= (latitude < south) | (latitude > north) | (longitude < west) | (longitude > east)
+    if outlier.any():
+        note(
+            f"Left off the maps, as far from all other stations: {listed(stations.station.values[outlier])}. "
+            "Check the position, or give `bounds=` that take it in."
         )
-        warnings.warn(message, InputWarning, stacklevel=3)
-    return stations.assign_coords(used=("station", used & ~stray)), counted & ~stray
+    return stations.assign_coords(used=("station", used & ~outlier)), counted & ~outlier
 
 
-def _surfaces(
-    array: xr.DataArray, error: xr.DataArray | None, place: np.ndarray, engine: str
-) -> list[Surface]:
-    """The array's surfaces, in which stations that share a place have their weighted mean."""
-    noise, least_nuggets = error_variances(array, error)
-    surfaces = []
-    with np.errstate(invalid="ignore", divide="ignore"):
-        for row, least_nugget in zip(
-            array.values.astype(float).reshape(-1, place.size), least_nuggets, strict=True
-        ):
-            present = np.isfinite(row)
-            # Taken off first, so that rounding gives a constant surface no spread.
-            level = float(row[present.argmax()])
-            weight = np.bincount(place, present / noise)
-            mean = np.bincount(place, np.where(present, row - level, 0) / noise) / weight
-            mean += level
-            surfaces.append(Surface(mean, np.bincount(place, present) / weight, least_nugget, engine))
-    return surfaces
-
-
-def _lower_bounds(array: xr.DataArray) -> np.ndarray:
-    """Zero for each surface of a quantity that cannot be negative: by its name, or else by its values."""
+def _clip(estimate: np.ndarray, array: xr.DataArray) -> None:
+    """Clip in place at zero: for a quantity that cannot be negative, or an unknown one that never is."""
     name = str(array.name).removeprefix("mean_")
-    signed = (np.isfinite(array.values) & (array.values < 0)).any(axis=-1) | name.startswith(_SIGNED_SCORES)
-    return np.where(not QUANTITIES[name].non_negative if name in QUANTITIES else signed, -np.inf, 0)
+    quantity = quantity_for(name)
+    if not name.startswith(_SIGNED_SCORES):
+        smallest = array.where(np.isfinite, np.inf).values.min(axis=-1).reshape(-1, 1)
+        smallest = smallest if quantity.is_known else smallest.clip(max=0)
+        clip_to_physical_limits(estimate, quantity, smallest=smallest, out=estimate)
+
+
+def _empty_maps(stations: xr.Dataset, latitude: np.ndarray, longitude: np.ndarray) -> xr.Dataset:
+    """Start the result with the grid and the stations, whose longitudes run as the grid's do."""
+    # Described as plain angles, so that no tool takes them for the grid's axes.
+    north = {"long_name": "station's degrees north", "units": "degree"}
+    east = {"long_name": "station's degrees east", "units": "degree"}
+    return empty_grid(latitude, longitude).assign_coords(
+        station=stations.station.values,
+        used=("station", stations["used"].values, {"long_name": "whether the station is used"}),
+        station_latitude=("station", stations.latitude.values, north),
+        station_longitude=(
+            "station",
+            sphere.near_meridian(stations.longitude.values, longitude.mean()),
+            east,
+        ),
+    )
+
+
+def _map_variables(
+    array: xr.DataArray, results: Mapping[str, np.ndarray], variograms: list[Variogram], maps: xr.Dataset
+) -> dict[Hashable, xr.Variable]:
+    """Name and describe the results for one kriged array, whose last dimension is ``station``."""
+    name = str(array.name)
+    subject = array.attrs.get("long_name", name.replace("_", " "))
+    units = array.attrs.get("units")
+    squared = units and ("1" if units == "1" else f"({units})^2")
+    grid = ("latitude", "longitude")
+    region = ("region",) if "region" in maps.dims else ()
+
+    # A surface without a variogram has the position -1, which picks the blank at the end.
+    shapes = [variogram[:3] for variogram in variograms] + [("", np.nan, np.nan)]
+    model, range_km, nugget = (np.array(field)[results["variogram"]] for field in zip(*shapes, strict=True))
+    present = np.isfinite(array.values) & maps["used"].values
+    missing, at_station = maps["used"].values & ~present, np.where(present, array.values, np.nan)
+    sill, choosers = results["sill"], results["station_count"]
+    described = {
+        "": (results["estimate"], grid, subject, units),
+        "_standard_error": (results["standard_error"], grid, f"kriging standard error of {subject}", units),
+        "_loo_rmse": (results["loo_rmse"], (), f"leave-one-out RMSE of kriged {subject}", units),
+        "_spread": (results["spread"], (), f"standard deviation of {subject} over stations", units),
+        "_at_station": (at_station, ("station",), f"{subject} at the station", units),
+        "_station_count": (present.sum(axis=-1, dtype=np.int32), (), "used stations with a value", "1"),
+        "_missing_count": (missing.sum(axis=-1, dtype=np.int32), (), "used stations without a value", "1"),
+        "_variogram_model": (model, region, "variogram model", None),
+        "_variogram_range": (range_km, region, "variogram range", "km"),
+        "_variogram_partial_sill": (sill * (1 - nugget), region, "variogram partial sill", squared),
+        "_variogram_nugget": (sill * nugget, region, "variogram nugget", squared),
+        "_variogram_station_count": (choosers, region, "stations that chose the variogram", "1"),
+    }
+    variables: dict[Hashable, xr.Variable] = {}
+    for suffix, (values, dims, long_name, unit) in described.items():
+        shape = (*array.shape[:-1], *(maps.sizes[dim] for dim in dims))
+        attrs = {"long_name": long_name} | ({"units": unit} if unit else {})
+        attrs |= {"grid_mapping": "crs"} if dims == grid else {}
+        variables[name + suffix] = xr.Variable((*array.dims[:-1], *dims), values.reshape(shape), attrs)
+    kept = {key: array.attrs[key] for key in ("standard_name", "reference") if key in array.attrs}
+    variables[name].attrs |= kept | {"ancillary_variables": f"{name}_standard_error"}
+    return variables

@@ -1,23 +1,21 @@
 """The maps of a study, made during the run or again from its scores."""
 
-import warnings
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
 
+import cyclogrid as cg
+from cyclogrid.core.atomic_write import atomic_write
 from cyclogrid.core.durations import format_duration, parse_duration
-from cyclogrid.core.errors import InputError, InputWarning, unknown_name
+from cyclogrid.core.errors import InputError, unknown_name
 from cyclogrid.core.network import has_positions
-from cyclogrid.export import atomic, load, save
-from cyclogrid.spatial import krige
-from cyclogrid.spatial.stations import own_skill_error
-from cyclogrid.spatial.surfaces import MIN_SITES
+from cyclogrid.core.notes import note
+from cyclogrid.core.paths import as_path
+from cyclogrid.spatial.surfaces import MIN_SITES, skill_sampling_error
 from cyclogrid.study.settings import MAPPING, Settings
-from cyclogrid.study.steps import Watcher, output_path
-from cyclogrid.verify.ranking import rank
+from cyclogrid.study.stages import Progress, output_path
+from cyclogrid.study.study_files import FIGURE_FORMATS
+from cyclogrid.verify import own_scores
 
-_PICTURES = (".png", ".svg", ".pdf")
 _MAPPED_DIMS = {"method", "horizon", "station"}
 
 
@@ -26,60 +24,61 @@ def check_map_settings(network: xr.Dataset, settings: Settings) -> None:
     if not (settings.maps and settings.given(MAPPING) and has_positions(network)):
         return
     if np.unique(network.latitude + 1j * network.longitude, equal_nan=True).size > MIN_SITES:
-        krige(xr.zeros_like(network.latitude).rename("trial"), **settings.given(MAPPING))
+        cg.krige(xr.zeros_like(network.latitude).rename("trial"), **settings.given(MAPPING))
 
 
-def study_maps(
-    scores: xr.Dataset, settings: Settings, watcher: Watcher
+def krige_scores(
+    scores: xr.Dataset, settings: Settings, progress: Progress
 ) -> tuple[xr.Dataset | None, str | None]:
-    """The maps, or the reason why there are none."""
+    """Return the maps, or else the reason why there are none."""
     if not settings.maps:
         return None, "Maps were switched off."
     if not has_positions(scores):
-        return None, "The stations have no positions. Give them with --stations to get maps."
+        return None, "The stations have no positions. Give them with `stations=` to get maps."
     if scores.sizes["station"] < MIN_SITES and not settings.given(MAPPING):
         return None, f"A map needs at least {MIN_SITES} stations."
     try:
-        with watcher.stage("Kriging"):
-            return _kriged(scores, _mapped(scores), settings), None
+        with progress.stage("Kriging"):
+            return _krige(scores, _default_variables(scores), settings), None
     except InputError as error:
-        warnings.warn(f"No maps were made. {error}", InputWarning, stacklevel=2)
+        note(f"No maps were made. {error}")
         return None, str(error)
 
 
 def map_again(
-    results: str, settings: Settings, *, variable: str | None, method: str | None, horizon: str | None
+    results: str, settings: Settings, variable: str | None, method: str | None, horizon: str | None
 ) -> None:
     """Krige a finished run's scores to a NetCDF grid or a picture."""
-    source = Path(results) / "scores.nc" if Path(results).is_dir() else Path(results)
-    out, scores = output_path(settings, also_read=[str(source)]), load(source)
+    source = as_path(results) / "scores.nc" if as_path(results).is_dir() else as_path(results)
+    out, scores = output_path(settings, also_read=[source]), cg.load(source)
     if not {"skill", "method", "horizon", "station"} <= set(scores.variables):
         raise InputError(f"{source} holds no scores. Give the folder of a run, or its scores.nc.")
-    is_picture = out.suffix.lower() in _PICTURES
-    names = [variable] if variable else ["skill"] if is_picture else _mapped(scores)
+    is_picture = out.suffix.lower()[1:] in FIGURE_FORMATS
+    names = [variable] if variable else ["skill"] if is_picture else _default_variables(scores)
     choices = [str(name) for name in scores.data_vars if set(scores[name].dims) <= _MAPPED_DIMS]
     if names[0] not in choices:
         raise unknown_name("variable", names[0], choices)
-    maps = _kriged(_chosen(scores, method, horizon, single=is_picture), names, settings)
+    maps = _krige(_select_surfaces(scores, method, horizon, single=is_picture), names, settings)
     if not is_picture:
-        save(maps, out)
+        cg.save(maps, out)
         return
-    from cyclogrid.plot.maps import map as draw_map
-
-    with atomic(out) as temporary:
-        draw_map(maps, names[0]).savefig(temporary, dpi=200)
+    with atomic_write(out) as temporary:
+        cg.plot.map(maps, names[0]).savefig(temporary, dpi=200)
 
 
-def _kriged(scores: xr.Dataset, names: list[str], settings: Settings) -> xr.Dataset:
-    errors = {"skill": own_skill_error(scores)} if "skill" in names and "block_error" in scores else {}
-    return krige(scores[names], sampling_error=xr.Dataset(errors), **settings.given(MAPPING))
+def _krige(scores: xr.Dataset, names: list[str], settings: Settings) -> xr.Dataset:
+    errors = {"skill": skill_sampling_error(scores)} if "skill" in names and "block_error" in scores else {}
+    errors |= {name: scores[key] for name in names if (key := f"{name}_standard_error") in scores}
+    return cg.krige(scores[names], sampling_error=xr.Dataset(errors), **settings.given(MAPPING))
 
 
-def _mapped(scores: xr.Dataset) -> list[str]:
-    return [name for name in (f"mean_{scores.attrs['variable']}", "skill", "nrmse") if name in scores]
+def _default_variables(scores: xr.Dataset) -> list[str]:
+    names = [f"mean_{scores.attrs['variable']}", "skill", "nrmse"]
+    further = [name for name in ("rmse_over_capacity", *own_scores(scores)) if name in scores]
+    return [name for name in names if name in scores] + [name for name in further if scores[name].count()]
 
 
-def _chosen(scores: xr.Dataset, method: str | None, horizon: str | None, single: bool) -> xr.Dataset:
+def _select_surfaces(scores: xr.Dataset, method: str | None, horizon: str | None, single: bool) -> xr.Dataset:
     """A picture shows one surface: by default the first horizon's, for the method with the best skill."""
     leads = scores.indexes["horizon"]
     if horizon is not None and parse_duration(horizon, "horizon") not in leads:
@@ -89,5 +88,5 @@ def _chosen(scores: xr.Dataset, method: str | None, horizon: str | None, single:
     if horizon is not None or single:
         scores = scores.sel(horizon=parse_duration(horizon) if horizon else leads[0])
     if method is None and single:
-        method = str(rank(scores)["method"].values[0])
+        method = str(cg.rank(scores)["method"].values[0])
     return scores if method is None else scores.sel({"method": method})

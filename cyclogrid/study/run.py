@@ -1,50 +1,70 @@
 """The whole study: from files to scores, maps and a report."""
 
 import dataclasses
-import os
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
-from cyclogrid.core.durations import format_duration, parse_horizons
-from cyclogrid.core.errors import InputWarning
-from cyclogrid.core.network import time_step
-from cyclogrid.core.periods import format_span, split_periods
-from cyclogrid.export import save
-from cyclogrid.forecasting.fitting import fitted
-from cyclogrid.forecasting.methods import resolve_methods
-from cyclogrid.forecasting.model import methods_of, setup_of
-from cyclogrid.forecasting.refitting import refitted
-from cyclogrid.prepare.quality import Thresholds, station_verdicts
-from cyclogrid.study import outputs, steps
-from cyclogrid.study.cluster import dask_scheduler
-from cyclogrid.study.mapping import check_map_settings, study_maps
-from cyclogrid.study.own_forecasts import read_own, with_references
-from cyclogrid.study.scoring import with_verdicts, write_forecasts, write_scores
-from cyclogrid.study.scratch import Scratch, kept_if_small, scratch_in
-from cyclogrid.study.settings import DASK, SCORING, Settings
+import cyclogrid as cg
+from cyclogrid.core.cluster import dask_scheduler
+from cyclogrid.core.durations import format_duration, format_span, select_span, split_periods
+from cyclogrid.core.errors import InputError, unknown_name
+from cyclogrid.core.network import has_positions, time_step, variable_name
+from cyclogrid.core.notes import collect_notes
+from cyclogrid.core.paths import PathName, StorageOptions, as_path, storage
+from cyclogrid.core.progress import is_notebook
+from cyclogrid.core.stage import stage
+from cyclogrid.core.tasks import checkpoint, compute, deferred, persist, working_copy
+from cyclogrid.export import write_score_tables, write_table
+from cyclogrid.forecasting.bounds import warn_if_outgrown
+from cyclogrid.forecasting.methods import METHODS, resolve_methods
+from cyclogrid.forecasting.model import methods_of, unfitted_reasons
+from cyclogrid.forecasting.predicting import apply_recipe
+from cyclogrid.forecasting.schedule import plan_horizons
+from cyclogrid.forecasting.totals import station_groups, warn_of_short_totals
+from cyclogrid.prepare.period_mean import period_mean
+from cyclogrid.study import stages
+from cyclogrid.study.mapping import check_map_settings, krige_scores
+from cyclogrid.study.settings import DASK, MAPPING, SCORING, Settings
 from cyclogrid.study.sites import read_sites, study_places
-from cyclogrid.study.study_files import as_toml, load_settings
-from cyclogrid.verify.alignment import align_forecasts, longer_interval
-from cyclogrid.verify.backtesting import backtest
-from cyclogrid.verify.bootstrap import check_interval_size
-from cyclogrid.verify.issue_times import parse_issue_times
+from cyclogrid.study.stages import Progress
+from cyclogrid.study.study_files import DATA, as_toml, load_settings
+from cyclogrid.verify import (
+    align_forecasts,
+    backtest_forecasts,
+    check_interval_size,
+    check_scored,
+    longer_interval,
+)
+from cyclogrid.verify.alignment import as_dataset
+from cyclogrid.verify.groups import GROUPINGS, resolve_groups
+
+Keep = Callable[..., xr.Dataset]
+_GROUPS_SHOWN = 8
 
 
-def run_study(config: str | os.PathLike[str] | None = None, **options: Any) -> xr.Dataset:
-    """Do what ``cyclogrid run`` does, and return the scores.
+@stage
+def run_study(config: Any = None, *, storage_options: StorageOptions = None, **options: Any) -> xr.Dataset:
+    """Do what ``cyclogrid run`` does, and return the scores. In a notebook, also show the ranking.
 
     The work runs on the active Dask client if there is one.
 
     Parameters
     ----------
-    config : path, optional
-        A study file.
+    config : path or xarray.Dataset, optional
+        A study file, or a network to take as the input.
+    storage_options : dict, optional
+        Options for fsspec, such as keys, if a path is a URL.
     **options
-        Its keys, such as ``inputs``, ``out`` and ``methods``. They override it.
+        The study file's keys, such as ``inputs``, ``out`` and ``methods``. They override it. An input may be
+        a pandas or xarray object in place of a file, and ``methods``, ``metrics`` and ``by`` take objects.
 
     Returns
     -------
@@ -61,68 +81,64 @@ def run_study(config: str | os.PathLike[str] | None = None, **options: Any) -> x
     >>> scores.method.values.tolist()
     ['blend', 'cliper']
     """
-    return run(load_settings(config, options), steps.Watcher())
+    if isinstance(config, DATA):
+        config, options = None, {"inputs": config, **options}
+    scores = run(load_settings(config, options), Progress())
+    if is_notebook() and scores["used"].any():
+        from IPython.display import display
 
-
-def run(settings: Settings, watcher: steps.Watcher) -> xr.Dataset:
-    resolve_methods(settings.methods)
-    out = steps.output_path(settings, outputs.FILES)
-    with (
-        outputs.staged(out) as folder,
-        scratch_in(out) as scratch,
-        dask_scheduler(**settings.given(DASK)),
-        _recorded_warnings() as notes,
-    ):
-        settings, (network, facts, stations), own = _read(settings, watcher, scratch)
-        training, testing = split_periods(network.indexes["time"], settings.train, settings.test)
-        model, network = steps.planned(network, training, settings)
-        _check_early(model, network, settings)
-        sites = read_sites(settings.sites, network)
-        settings = dataclasses.replace(
-            settings,
-            train=format_span(training),
-            test=format_span(testing),
-            methods=",".join(methods_of(model)),
-            horizons=",".join(map(format_duration, model.indexes["horizon"])),
+        display(
+            cg.rank(scores)
+            .to_dataframe()
+            .style.format(precision=3, escape="html")
+            .format_index(escape="html")
         )
-        periods = {"training": training, "test": testing}
-        spans = {f"{role} period": format_span(times).replace("/", " to ") for role, times in periods.items()}
-        watcher.understood(spans)
+    return scores
 
-        with watcher.stage("Checking quality" if settings.qc else "Checking completeness"):
-            if settings.qc:
-                network = network.assign(flags=scratch.keep(network[["flags"]])["flags"])
-            slices = {role: slice(times[0], times[-1]) for role, times in periods.items()}
-            verdicts = station_verdicts(network, periods=slices, thresholds=Thresholds(**settings.quality))
-        with watcher.stage("Fitting"):
-            if refits := settings.given(("refit", "window")):
-                model = refitted(model, network, testing, **refits, keep=kept_if_small)
-            else:
-                model = fitted(model, network, keep=scratch.keep)
-            steps.warn_of_missing_sun(model, network)
-        with watcher.stage("Forecasting and scoring"):
-            choices = settings.given(("test", *SCORING))
-            choices["diagnostics"] |= own is not None
-            scores = backtest(model, network, forecasts=own, breakdown=settings.report, **choices)
-            scores, breakdown = with_verdicts(scores, verdicts, model, network)
-            as_given = scores.sel(station=stations)
-            write_scores(as_given, network, folder)
+
+def run(settings: Settings, progress: Progress) -> xr.Dataset:
+    resolve_methods(settings.methods or "fast")
+    metrics = {name: stages.import_named(metric) for name, metric in (settings.metrics or {}).items()}
+    with (
+        dask_scheduler(**settings.given(DASK)),
+        stages.staged_results(out := stages.output_path(settings, stages.RESULT_FILES)) as folder,
+        working_copy(out),
+        collect_notes() as notes,
+    ):
+        study = fit_study(settings, progress, checkpoint)
+        model, network = study.model, study.network
+        with progress.stage("Forecasting and scoring"):
+            tested = select_span(network.indexes["time"], str(study.settings.test), "test")
+            warn_if_outgrown(model, network.sel(time=slice(tested[-1])))
+            by = [*(GROUPINGS if settings.report else ()), *(settings.by or ())]
+            scores, breakdown = _compute_scores(
+                study.backtest(breakdown=by, metrics=metrics or None), network
+            )
+            in_input_order = scores.sel(station=study.stations)
+            _save_scores(in_input_order, network, folder)
         if settings.save_forecasts:
-            with watcher.stage("Saving forecasts"):
-                write_forecasts(model, network, scores, folder)
-        maps, no_map_reason = study_maps(as_given, settings, watcher)
+            with progress.stage("Saving forecasts"):
+                _save_forecasts(model, network, scores, folder)
+        totals: dict[str, Any] = {}
+        if settings.totals is not None:
+            with progress.stage("Adding up totals"):
+                totals = _save_totals(study, folder)
+            progress.summary(_summarise_totals(totals["totals"]))
+        maps, no_map_reason = krige_scores(in_input_order, settings, progress)
         for name, result in (("maps.nc", maps), ("breakdown.nc", breakdown)):
             if result is not None:
-                save(result, folder / name)
+                cg.save(result, folder / name)
         places = {}
-        if settings.report or sites is not None:
-            with watcher.stage("Trying other places"):
-                places = study_places(model, network, scores, maps, sites, folder)
-        (folder / "study.toml").write_text(as_toml(settings), encoding="utf-8")
+        if has_positions(network) and (settings.report or study.sites is not None):
+            with progress.stage("Trying other places"):
+                places = study_places(model, network, scores, maps, study.sites, folder)
+        study_file = as_toml(study.settings)
+        (folder / "study.toml").write_text(study_file, encoding="utf-8")
         if settings.report:
-            with watcher.stage("Writing the report"):
+            with progress.stage("Writing the report"):
+                # Matplotlib is slow to load, so a study without a report does not import it.
                 from cyclogrid.report import Contents, write_report
-                from cyclogrid.study.samples import report_samples
+                from cyclogrid.study.report_samples import report_samples
 
                 contents = Contents(
                     scores=scores,
@@ -130,65 +146,235 @@ def run(settings: Settings, watcher: steps.Watcher) -> xr.Dataset:
                     maps=maps,
                     no_map_reason=no_map_reason,
                     network=network,
-                    understood=facts | spans,
-                    settings=as_toml(settings),
-                    **report_samples(model, network, scores, own, testing),
+                    understood=study.summary,
+                    settings=study_file,
+                    **report_samples(model, network, scores, study.forecasts),
                     **places,
-                    notes=list(dict.fromkeys(notes)),
+                    **totals,
+                    notes=notes,
                 )
-                write_report(contents, folder)
-    return as_given
+                write_report(contents, folder, **settings.given(("figures",)))
+    return in_input_order
 
 
-def _read(
-    settings: Settings, watcher: steps.Watcher, scratch: Scratch
-) -> tuple[Settings, steps.Input, xr.Dataset | None]:
-    """The settings as the inputs resolve them, the measurements, and the user's forecasts."""
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """A study whose input has been read and prepared, and whose model has been fitted."""
 
-    def keep(network: xr.Dataset) -> xr.Dataset:
-        # The user's forecasts may yet change the step.
-        if settings.forecasts is None:
-            _check_sizes(network, settings)
-        return scratch.keep_network(network)
+    settings: Settings
+    """With every default that the data decide."""
+    network: xr.Dataset
+    stations: pd.Index
+    """The stations in the input's order."""
+    summary: dict[str, str]
+    verdicts: xr.Dataset
+    model: xr.Dataset
+    forecasts: xr.Dataset | None
+    """The user's own."""
+    sites: xr.Dataset | None
 
-    measured, own = steps.read_network(settings, watcher, keep), None
+    def backtest(self, **overrides: Any) -> xr.Dataset:
+        """Return the lazy scores, with each station's verdict. One that could not be fitted is not used."""
+        names = tuple(name for name in ("test", *SCORING) if name not in ("metrics", "by"))
+        choices: dict[str, Any] = self.settings.given(names) | {"forecasts": self.forecasts}
+        choices["diagnostics"] |= self.forecasts is not None
+        scores = cg.backtest(self.model, self.network, **choices | overrides)
+        scores = scores.assign_coords({name: array.variable for name, array in self.verdicts.items()})
+        faults, reasons = unfitted_reasons(self.model), scores["reason"].values.astype(object)
+        for row in np.flatnonzero(scores["used"].values & (faults != "")):
+            reasons[row] = f"Not fitted: {faults[row]}. {reasons[row]}".strip()
+        used, reason = scores["used"].variable, scores["reason"].variable
+        return scores.assign_coords(
+            used=used.copy(data=used.values & (faults == "")), reason=reason.copy(data=reasons)
+        )
+
+
+def reopen_study(results: PathName, storage_options: StorageOptions = None) -> Study:
+    """Read and fit the study of a results folder again, and keep it in memory. This writes nothing.
+
+    The folder may come from anyone, so no module is imported: a user's own methods and scores are left out.
+    """
+
+    def keep(data: xr.Dataset, sort: bool = False) -> xr.Dataset:
+        return persist(data)[0]
+
+    with storage(storage_options), collect_notes(mute=True):
+        if not (config := as_path(results) / "study.toml").is_file():
+            raise InputError(f"{as_path(results)} has no study.toml, so the input of its study is not known.")
+        settings = load_settings(config, {})
+        methods = [name for name in settings.methods or () if not stages.is_import(name)]
+        # A reference of the user's own has gone with the other methods.
+        is_known = settings.reference in methods or settings.forecasts is not None
+        reference = settings.reference if is_known else Settings.reference
+        try:
+            unused: dict[str, Any] = dict.fromkeys(("metrics", "sites", "totals", *MAPPING))
+            study = fit_study(
+                dataclasses.replace(settings, methods=methods, reference=reference, **unused),
+                Progress(),
+                keep,
+            )
+        except InputError as error:
+            raise InputError(f"The input of this study cannot be read again. {error}") from None
+        return dataclasses.replace(study, network=keep(study.network), model=keep(study.model))
+
+
+def fit_study(settings: Settings, progress: Progress, keep: Keep) -> Study:
+    network, stations = _read_checked(settings, progress, keep)
+    forecasts = None
     if settings.forecasts is not None:
-        with watcher.stage("Reading your forecasts"):
-            own = read_own(settings, measured.network)
-        if (step := longer_interval(own, measured.network)) is not None:
+        with progress.stage("Reading your forecasts"):
+            forecasts = _read_forecasts(settings, network)
+        if (step := longer_interval(forecasts, network)) is not None:
             settings = dataclasses.replace(settings, step=step)
-            measured = steps.read_network(settings, watcher, keep)
-        own = align_forecasts(own, measured.network)
-        watcher.understood({"your forecasts": own.attrs["alignment"]})
-    return with_references(settings, own), measured, own
+            network, stations = _read_checked(settings, progress, keep)
+        _check_against_times(network, settings)
+        forecasts = align_forecasts(forecasts, network)
+        progress.summary({"your forecasts": forecasts.attrs["alignment"]})
+    settings = _with_references(settings, forecasts)
+    check_map_settings(network, settings)
+    sites = read_sites(settings.sites, network)
+    training, testing = split_periods(network.indexes["time"], settings.train, settings.test)
+    periods = {"training": training, "test": testing}
+    spans = {f"{role} period": format_span(times).replace("/", " to ") for role, times in periods.items()}
+    summary = cg.describe(network) | spans
+    progress.summary(spans)
+
+    with progress.stage("Checking quality" if settings.qc else "Checking completeness"):
+        network = stages.prepare_network(network, settings)
+        if settings.qc:
+            network = network.assign(flags=keep(network[["flags"]])["flags"])
+        # With refits, a station that joins after the training period is fitted later.
+        judged = {"test": testing} if settings.refit else periods
+        slices = {role: slice(times[0], times[-1]) for role, times in judged.items()}
+        verdicts = cg.station_verdicts(network, periods=slices, thresholds=cg.Thresholds(**settings.quality))
+    with progress.stage("Fitting"):
+        # Refits replace this first fit, and keep only the ranks of its errors for the quantiles.
+        with deferred() if settings.refit and not settings.quantiles else nullcontext():
+            model = stages.fit_network(network, training, settings)
+        network = apply_recipe(model, network, weather=settings.weather)
+        if refits := settings.given(("refit", "window")):
+            model = cg.rolling_refit(model, network, test=format_span(testing), **refits)
+    # A user's own method is recorded as it was given, and not by its name.
+    given = [item for item in settings.methods or () if stages.is_import(item) or not isinstance(item, str)]
+    own = {name: item for item in given for name in resolve_methods([item])}
+    settings = dataclasses.replace(
+        settings,
+        train=format_span(training),
+        test=format_span(testing),
+        period=model.attrs["period"],
+        methods=[own.get(name, name) for name in methods_of(model)],
+        horizons=model.attrs.get("delivery") or ",".join(map(format_duration, model.indexes["horizon"])),
+    )
+    return Study(settings, network, stations, summary, verdicts, model, forecasts, sites)
 
 
-def _check_sizes(network: xr.Dataset, settings: Settings) -> None:
-    """Before the network is kept, which takes minutes for a large one."""
+def _read_checked(settings: Settings, progress: Progress, keep: Keep) -> tuple[xr.Dataset, pd.Index]:
+    def check_and_persist(network: xr.Dataset) -> xr.Dataset:
+        # The user's forecasts may yet change the step, so with them the check comes later.
+        if settings.forecasts is None:
+            _check_against_times(network, settings)
+        return keep(network, sort=True)
+
+    return stages.read_network(settings, progress, check_and_persist)
+
+
+def _read_forecasts(settings: Settings, network: xr.Dataset) -> xr.Dataset:
+    source: Any = settings.forecasts
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return as_dataset(source)
+    return cg.read_forecasts(
+        source,
+        timezone=settings.forecasts_timezone or settings.timezone,
+        label=settings.forecasts_label or settings.label,
+        date_order=settings.date_order,
+        step=settings.forecasts_step,
+        units=settings.forecasts_units,
+        quantiles=True,
+        network=network,
+    )
+
+
+def _check_against_times(network: xr.Dataset, settings: Settings) -> None:
+    """Refuse settings that do not suit the time axis before a large network takes minutes to persist."""
     _, testing = split_periods(network.indexes["time"], settings.train, settings.test)
-    horizons = parse_horizons(settings.horizons, time_step(network))
+    horizons, _ = plan_horizons(settings.horizons, settings.issue_times, time_step(network))
+    if settings.totals is not None:
+        with collect_notes(mute=True):
+            station_groups(network, settings.totals)
+    resolve_groups(
+        [name for name in settings.by or () if isinstance(name, str) and name != "sky"], network, None
+    )
     if settings.intervals:
-        methods, stations = resolve_methods(settings.methods), network.sizes["station"]
+        methods, stations = resolve_methods(settings.methods or "fast"), network.sizes["station"]
         check_interval_size(testing, methods=len(methods), horizons=horizons.size, stations=stations)
 
 
-def _check_early(model: xr.Dataset, network: xr.Dataset, settings: Settings) -> None:
-    check_map_settings(network, settings)
-    if settings.issue_times is not None:
-        parse_issue_times(settings.issue_times, setup_of(model).cycle.step)
+def _with_references(settings: Settings, forecasts: xr.Dataset | None) -> Settings:
+    """Add the reference methods. The horizons and quantiles default to those of the user's forecasts."""
+    methods = settings.methods or ["fast"]
+    known = [*METHODS, *resolve_methods(methods), *([] if forecasts is None else forecasts["method"].values)]
+    if settings.reference not in known:
+        raise unknown_name("reference method", settings.reference, dict.fromkeys(map(str, known)))
+    horizons, levels, quantiles = settings.horizons, settings.levels, settings.levels or settings.quantiles
+    if forecasts is not None:
+        horizons = horizons or ",".join(map(format_duration, forecasts.indexes["horizon"]))
+        if "quantiles" in forecasts and not levels and quantiles is not False:
+            quantiles = levels = ",".join(map(str, forecasts["quantile"].values))
+    if quantiles is None and settings.totals is not None:
+        quantiles = True
+    references = [name for name in (settings.reference, quantiles and "ch_peen") if name in METHODS]
+    chosen: dict[str, Any] = {"horizons": horizons, "levels": levels, "quantiles": bool(quantiles)}
+    return dataclasses.replace(settings, methods=[*methods, *references], **chosen)
 
 
-@contextmanager
-def _recorded_warnings() -> Iterator[list[str]]:
-    """Keep the warnings about input for the report, and still show them as they come."""
-    notes: list[str] = []
-    show = warnings.showwarning
+def _compute_scores(scores: xr.Dataset, network: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """Return the scores with each station's mean, and the network's means by season and the like."""
+    grouped = [str(name) for name in scores.data_vars if re.match("(n|skill|nrmse)_by_", str(name))]
+    for name in grouped:
+        used = scores[name].where(scores["used"])
+        count = used.count("station")
+        mean = used.sum("station") / count.where(count > 0)
+        scores[name] = mean.astype(used.dtype).assign_attrs(scores[name].attrs)
+    scores[f"mean_{variable_name(network)}"] = period_mean(network).variable
+    scores = compute(scores)[0]
+    check_scored(scores)
+    groups = [name.partition("_by_")[2] for name in grouped]
+    return scores.drop_dims(set(groups)), scores[grouped] if grouped else None
 
-    def record(message: Warning | str, category: type[Warning], *place: Any) -> None:
-        if issubclass(category, InputWarning):
-            notes.append(str(message))
-        show(message, category, *place)
 
-    with warnings.catch_warnings():
-        warnings.showwarning = record  # type: ignore[assignment]
-        yield notes
+def _save_totals(study: Study, folder: Path) -> dict[str, xr.Dataset]:
+    settings = study.settings
+    forecasts = cg.forecast_totals(study.model, study.network, **settings.given(("totals", "test")))
+    warn_of_short_totals(forecasts := compute(forecasts)[0])
+    scores = cg.score_totals(
+        forecasts, reference=settings.reference if settings.reference in forecasts["method"] else None
+    )
+    cg.save(forecasts, folder / "totals.nc")
+    cg.save(scores, folder / "totals.csv")
+    return {"totals": scores, "total_forecasts": forecasts}
+
+
+def _summarise_totals(scores: xr.Dataset) -> dict[str, str]:
+    """Name the best method for the first few groups, over the whole day if there is such a score."""
+    table, lines = scores.isel(period=0, group=slice(_GROUPS_SHOWN)).to_dataframe().dropna(subset="rmse"), {}
+    for group, rows in table.reset_index().groupby("group"):
+        best = rows.loc[rows["rmse"].idxmin()]
+        lines[f"total {group}, {best['period']}"] = f"nRMSE {best['nrmse']:.3f} with {best['method']}"
+    return lines
+
+
+def _save_scores(scores: xr.Dataset, network: xr.Dataset, folder: Path) -> None:
+    cg.save(scores, folder / "scores.nc")
+    write_score_tables(scores, folder)
+    if scores["used"].any():
+        cg.save(cg.rank(scores, by="horizon"), folder / "ranking.csv")
+    if len(damage := cg.damage_table(network)):
+        write_table(damage, folder / "damage.csv")
+
+
+def _save_forecasts(model: xr.Dataset, network: xr.Dataset, scores: xr.Dataset, folder: Path) -> None:
+    test = slice(scores.attrs["test_start"], scores.attrs["test_end"])
+    issued = partial(backtest_forecasts, model, network, test, issue_times=scores.attrs.get("issue_times"))
+    cg.save(issued().rename("forecast"), folder / "forecasts.nc")
+    if "quantile" in model.coords:
+        cg.save(issued(quantiles=True).rename("quantiles"), folder / "quantiles.nc")

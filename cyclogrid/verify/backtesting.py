@@ -1,42 +1,48 @@
-"""Forecasting and scoring each block of stations in one task, so that no forecast is ever kept."""
+"""`backtest`: forecasting and scoring each block of stations in one task, so that no forecast is kept."""
 
 import functools
 import json
+from collections.abc import Iterable
 
+import dask.array as da
+import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.delayed import delayed
 
-from cyclogrid.core.blocks import map_stations
-from cyclogrid.core.durations import Duration
-from cyclogrid.core.errors import InputError
-from cyclogrid.core.periods import Span, select_span
-from cyclogrid.forecasting.model import history_needed, methods_of, setup_of
+from cyclogrid.core.blocks import is_lazy, map_stations
+from cyclogrid.core.durations import Duration, Span
+from cyclogrid.core.paths import StorageOptions
+from cyclogrid.core.stage import stage
+from cyclogrid.core.tasks import reread
+from cyclogrid.forecasting.by_issue import pieces, with_history, without_ranks
+from cyclogrid.forecasting.methods import METHODS
+from cyclogrid.forecasting.model import methods_of, recipe_of, setup_of
 from cyclogrid.forecasting.predicting import (
+    apply_recipe,
+    build_inputs,
     forecast,
     forecast_quantiles,
-    forecaster,
-    prepare,
-    prepared,
+    make_forecaster,
 )
-from cyclogrid.forecasting.refitting import refitted
-from cyclogrid.prepare.weather_source import Runs
-from cyclogrid.verify.alignment import Forecasts, match_forecasts, own_issue_times
-from cyclogrid.verify.block_scores import Plan, point_scores, quantile_scores
-from cyclogrid.verify.issue_times import (
-    IssueTimes,
-    check_issue_times,
-    format_issue_times,
-    is_issued,
-    parse_issue_times,
-)
-from cyclogrid.verify.scoring import DEFAULT_RAMP_SIZE, described, plan_scores, truth_of
-from cyclogrid.verify.suspicions import warn_if_shifted
+from cyclogrid.forecasting.refitting import rolling_refit, target_times
+from cyclogrid.forecasting.schedule import IssueTimes, Schedule, schedule_of
+from cyclogrid.prepare.reference_curves import with_reference_curve
+from cyclogrid.prepare.weather import Runs
+from cyclogrid.reading.schedules import Outages
+from cyclogrid.verify import alignment, block_scores, sanity_checks
+from cyclogrid.verify.alignment import Forecasts
+from cyclogrid.verify.block_scores import DEFAULT_RAMP_SIZE, Plan
+from cyclogrid.verify.groups import GROUPINGS, By
+from cyclogrid.verify.own_metrics import Metrics
+from cyclogrid.verify.sums import Sums
 
-# Quantiles are made for a few stations at a time, so that many levels and horizons fit a small worker.
-_QUANTILES_AT_ONCE = 20_000_000
-_KEPT_OF_MODEL = ("training_start", "training_end", "period", "step", "refit", "window")
+_KEPT_OF_MODEL = ("training_start", "training_end", "period", "step", "refit", "window", "delivery")
+# Scoring a span takes about as much memory as this many more horizons.
+_OVERHEAD = 40
 
 
+@stage
 def backtest(
     model: xr.Dataset,
     network: xr.Dataset,
@@ -44,7 +50,9 @@ def backtest(
     test: Span | None = None,
     reference: str | None = None,
     forecasts: Forecasts | None = None,
-    breakdown: bool = False,
+    by: By | None = None,
+    metrics: Metrics | None = None,
+    breakdown: bool | By = False,
     intervals: bool = False,
     issue_times: IssueTimes | None = None,
     diagnostics: bool = False,
@@ -53,6 +61,8 @@ def backtest(
     refit: Duration | None = None,
     window: Duration | None = None,
     weather: Runs | None = None,
+    outages: Outages | None = None,
+    storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     """Score a model over a test period, lazily if the network is lazy.
 
@@ -69,19 +79,20 @@ def backtest(
         A span such as ``"2024"``. By default all that follows the training period.
     forecasts : xarray.DataArray or xarray.Dataset, optional
         Your own, from `read_forecasts`, to be scored beside the model's.
-    breakdown : bool
-        Add nRMSE and skill by season, month and hour.
+    breakdown : bool or list
+        Add skill, nRMSE and the count by season, month and hour, or by each of a list of groupings. Unlike
+        ``by``, this gives variables such as ``skill_by_month`` beside those of the whole period.
     issue_times : str or list, optional
-        Issue forecasts at these UTC times only, such as ``"00:00,12:00"``. By default at every step, or at
-        the times at which your own were issued.
+        Issue forecasts at these times only: ``"00:00,12:00"`` in UTC, ``"11:00@Europe/Madrid"``, or a list
+        of timestamps. By default at the model's, or else at those of your own forecasts, or at every step.
     refit : "monthly" or str or timedelta, optional
         Fit the model's methods again this often. The network must then hold the training period too.
     window : str or timedelta, optional
         The span that each refit trains on. By default all from the start of the training period.
-    weather : path or pandas.DataFrame, optional
-        A weather model's runs. By default the file that the model was fitted with.
-    reference, intervals, diagnostics, ramp_size, all_hours
+    reference, by, metrics, intervals, diagnostics, ramp_size, all_hours
         As in `score`.
+    weather, outages, storage_options
+        As in `forecast`.
 
     Returns
     -------
@@ -96,50 +107,58 @@ def backtest(
     >>> cg.backtest(model, network, issue_times="06:00").n.item()
     14
     """
-    network = prepared(model, network, weather=weather)
-    issues = None if issue_times is None else parse_issue_times(issue_times, setup_of(model).cycle.step)
-    targets, horizons = _target_times(model, network, test), model.indexes["horizon"]
+    if outages is not None:
+        model = model.assign_attrs(outages=recipe_of(model, outages=outages).outages)
+    network = apply_recipe(model, network, weather=weather)
+    schedule = schedule_of(model, issue_times)
+    targets, horizons = target_times(model, network, test), model.indexes["horizon"]
     if refit is not None or window is not None:
-        model = refitted(model, network, targets, refit=refit, window=window)
-    network = _with_history(model, network, targets)
-    model, inputs = prepare(model, network)
+        model = rolling_refit(model, network, test=test, refit=refit, window=window)
+    network = with_history(model, network, targets[0], targets[-1])
+    tested = network.sel(time=slice(targets[0], None))
     attrs = {"test_start": targets[0].isoformat(), "test_end": targets[-1].isoformat()}
     attrs |= {name: model.attrs[name] for name in _KEPT_OF_MODEL if name in model.attrs}
-    own, methods = xr.Dataset(), methods_of(model)
+    own, methods, extras = xr.Dataset(), methods_of(model), {}
     if forecasts is not None:
-        own = match_forecasts(forecasts, network, targets, horizons, taken=methods)
-        warn_if_shifted(own["forecast"], network)
-        issues = own_issue_times(own) if issues is None else issues
-        methods += own["method"].values.tolist()
-        attrs |= {
-            "user_methods": json.dumps(own["method"].values.tolist()),
-            "alignment": own.attrs["alignment"],
-        }
-    if issues is not None:
-        check_issue_times(issues, targets)
-        attrs["issue_times"] = format_issue_times(issues)
-    tested = network.sel(time=slice(targets[0], None))
-    plan = plan_scores(
+        sanity_checks.warn_of_training(forecasts, targets)
+        aligned = alignment.align_forecasts(forecasts, network)
+        own = alignment.match_forecasts(aligned, tested, targets, horizons, taken=methods)
+        extras["checked"] = sanity_checks.check_forecasts(aligned, network, shift=True)
+        if "quantiles" in own:
+            extras["ordered"] = sanity_checks.check_quantiles(own["quantiles"], setup_of(model).quantiles)
+        if schedule is None:
+            schedule, extras["issued"] = _own_schedule(own, targets, horizons)
+        names = own["method"].values.tolist()
+        methods += names
+        attrs |= {"user_methods": json.dumps(names), "alignment": own.attrs["alignment"]}
+    schedule = schedule or Schedule(setup_of(model).cycle.step)
+    schedule.check(targets)
+    attrs |= {"issue_times": str(schedule)} if str(schedule) else {}
+    issues = schedule.between(targets[0] - horizons.max(), targets[-1])
+    model, inputs = build_inputs(without_ranks(model), network, issues)
+    plan, observations = block_scores.plan_scores(
         tested,
         methods,
         horizons,
-        network.indexes["time"].get_indexer(targets),
+        targets,
+        all_hours=all_hours,
+        schedule=schedule,
         reference=reference,
         intervals=intervals,
         ramp_size=ramp_size if diagnostics else None,
-        breakdown=breakdown,
-        issue_times=issues,
+        by=by,
+        breakdown=(list(GROUPINGS) if breakdown else None) if isinstance(breakdown, bool) else breakdown,
+        metrics=metrics,
+        clear_sky=None if by is None and isinstance(breakdown, bool) else _clear_sky(model, tested),
     )
     job = functools.partial(_backtest_block, plan=plan)
-    scores = map_stations(job, inputs, model, truth_of(tested, plan, all_hours), own)
-    labels = {
-        "method": xr.Variable("method", methods, model["method"].attrs),
-        "horizon": model["horizon"].variable,
-    }
-    return described(scores.assign_coords(labels), network, plan).assign_attrs(attrs)
+    scores = map_stations(job, reread(inputs, model), model, reread(observations.assign(extras), model), own)
+    method = xr.Variable("method", methods, model["method"].attrs)
+    scores = scores.assign_coords(method=method, horizon=model["horizon"].variable)
+    return block_scores.describe_scores(scores, network, plan).assign_attrs(attrs)
 
 
-def forecasts_over(
+def backtest_forecasts(
     model: xr.Dataset,
     network: xr.Dataset,
     test: Span | None,
@@ -147,65 +166,94 @@ def forecasts_over(
     quantiles: bool = False,
     issue_times: IssueTimes | None = None,
 ) -> xr.DataArray:
-    """The forecasts that `backtest` scores; NaN for those that are not issued."""
-    network = prepared(model, network)
-    targets = _target_times(model, network, test)
-    values = (forecast_quantiles if quantiles else forecast)(model, _with_history(model, network, targets))
+    """Return the forecasts that `backtest` scores, with NaN for those that are not issued."""
+    network = apply_recipe(model, network)
+    targets = target_times(model, network, test)
+    schedule, horizons = schedule_of(model, issue_times), model.indexes["horizon"]
+    network = with_history(model, network, targets[0], targets[-1])
+    issues = schedule.between(targets[0] - horizons.max(), targets[-1]) if schedule else None
+    values = (forecast_quantiles if quantiles else forecast)(model, network, issue_times=issues)
     values = values.sel(time=slice(targets[0], None))
-    if issue_times is None:
+    if schedule is None or not schedule.next_day:
         return values
-    issues = parse_issue_times(issue_times, setup_of(model).cycle.step)
-    issued = [is_issued(targets, horizon, issues) for horizon in model.indexes["horizon"]]
-    return values.where(xr.Variable(("horizon", "time"), issued)).assign_attrs(values.attrs)
+    issued = xr.Variable(("horizon", "time"), schedule.issued(targets, horizons))
+    return values.where(issued).assign_attrs(values.attrs)
 
 
-def _target_times(model: xr.Dataset, network: xr.Dataset, test: Span | None) -> pd.DatetimeIndex:
-    times, trained_until = network.indexes["time"], pd.Timestamp(model.attrs["training_end"])
-    targets = times[times > trained_until] if test is None else select_span(times, test, "test")
-    if targets.empty or targets[0] <= trained_until:
-        raise InputError(
-            f"The model was trained until {trained_until}, and a test period must hold data that come "
-            "after that. Choose periods that do not overlap, with the test last."
-        )
-    return targets
+def _own_schedule(
+    own: xr.Dataset, targets: pd.DatetimeIndex, horizons: pd.Index
+) -> tuple[Schedule | None, xr.Variable]:
+    """Return the schedule of a user's forecasts unless they are lazy, and a mask of those that were due."""
+    given, dims = alignment.has_forecast(own).any("method").data, ("horizon", "time")
+    if is_lazy(own):
+        mask = delayed(alignment.infer_issued)(given, targets, horizons)
+        return None, xr.Variable(dims, da.from_delayed(mask, given.shape, bool))
+    issued = xr.Variable(dims, np.array(alignment.infer_issued(given, targets, horizons)))
+    return alignment.infer_schedule(given, targets, horizons), issued
 
 
-def _with_history(model: xr.Dataset, network: xr.Dataset, targets: pd.DatetimeIndex) -> xr.Dataset:
-    """The network over the targets, and as much before them as their forecasts can see."""
-    history = history_needed(model)
-    start = None if history is None else targets[0] - model.indexes["horizon"].max() - history
-    return network.sel(time=slice(start, targets[-1]))
+def _clear_sky(model: xr.Dataset, network: xr.Dataset) -> xr.DataArray | None:
+    """A plant's clear-sky curve is in the model."""
+    return with_reference_curve(model.isel(refit=0, missing_dims="ignore", drop=True), network).get(
+        "clear_sky"
+    )
 
 
 def _backtest_block(
-    inputs: xr.Dataset, model: xr.Dataset, truth: xr.Dataset, own: xr.Dataset, plan: Plan
+    inputs: xr.Dataset, model: xr.Dataset, observations: xr.Dataset, own: xr.Dataset, plan: Plan
 ) -> xr.Dataset:
+    # The observations are those of the inputs' last times.
+    times, steps = inputs.indexes["time"], observations.sizes["time"]
+    first = (times[-1] - times[0]) // plan.schedule.step + 1 - steps
     given = dict(zip(own["method"].values.tolist(), own["forecast"].values, strict=True)) if own else {}
-    scores = point_scores(truth, forecaster(inputs, model), given, plan)
-    rows: dict[str, xr.Dataset] = {}
-    if "quantile" in model.coords:
-        rows |= _model_quantile_scores(inputs, model, truth, plan)
-    if "quantiles" in own:
-        for name, quantiles in zip(given, own["quantiles"].values, strict=True):
-            rows[name] = quantile_scores(truth, quantiles, own["quantile"].values, plan)
+
+    def sum_span(span: slice) -> Iterable[Sums]:
+        predict = make_forecaster(inputs, model, targets=slice(first + span.start, first + span.stop))
+        # A user's method may leave gaps, as a table of forecasts may.
+        users = {name: predict(name) for name in methods_of(model) if name not in METHODS}
+        return block_scores.sum_points(observations.isel(time=span), plan, users | given, predict)
+
+    # Sums add up over the spans of a long record. The other kinds of score need it whole.
+    spans = next(pieces(1, slice(0, steps), plan.horizons.size + _OVERHEAD))[1]
+    spans = [slice(0, steps)] if own or plan.ramp_size or plan.metrics else spans
+    sums = functools.reduce(lambda total, more: list(map(_add, total, more)), map(sum_span, spans))
+    scores = block_scores.score_points(sums, observations, plan)
+    rows = _score_quantiles(inputs, model, observations, plan, first) if "quantile" in model.coords else {}
+    for name, quantiles in zip(given, own["quantiles"].values, strict=True) if "quantiles" in own else ():
+        levels = own["quantile"].values
+        rows[name] = block_scores.score_levels(
+            block_scores.sum_quantiles(observations, plan, quantiles, levels), levels, plan
+        )
     if rows:
         joined = xr.concat(list(rows.values()), pd.Index(list(rows), name="method"), join="outer")
-        scores.update(joined.reindex({"method": plan.methods}).drop_vars("method"))
+        scores.update(block_scores.add_crps(joined.reindex({"method": plan.methods}).drop_vars("method")))
     return scores
 
 
-def _model_quantile_scores(
-    inputs: xr.Dataset, model: xr.Dataset, truth: xr.Dataset, plan: Plan
+def _score_quantiles(
+    inputs: xr.Dataset, model: xr.Dataset, observations: xr.Dataset, plan: Plan, first: int
 ) -> dict[str, xr.Dataset]:
-    size = max(
-        1, _QUANTILES_AT_ONCE // (model.sizes["horizon"] * model.sizes["quantile"] * inputs.sizes["time"])
-    )
+    levels, sizes = model["quantile"].values, observations.sizes
     parts: dict[str, list[xr.Dataset]] = {name: [] for name in methods_of(model)}
-    for start in range(0, truth.sizes["station"], size):
-        rows = {"station": slice(start, start + size)}
-        quantiles_of = forecaster(inputs.isel(rows), model.isel(rows), quantiles=True)
-        for name, collected in parts.items():
-            collected.append(
-                quantile_scores(truth.isel(rows), quantiles_of(name), model["quantile"].values, plan)
+    for rows, spans in pieces(
+        sizes["station"], slice(0, sizes["time"]), (plan.horizons.size + 4) * levels.size
+    ):
+        totals: dict[str, Sums] = {}
+        for span in spans:
+            targets, observed = (
+                slice(first + span.start, first + span.stop),
+                observations.isel(station=rows, time=span),
             )
+            predict = make_forecaster(
+                inputs.isel(station=rows), model.isel(station=rows), quantiles=True, targets=targets
+            )
+            for name in parts:
+                sums = block_scores.sum_quantiles(observed, plan, predict(name), levels)
+                totals[name] = _add(totals[name], sums) if name in totals else sums
+        for name, collected in parts.items():
+            collected.append(block_scores.score_levels(totals[name], levels, plan))
     return {name: xr.concat(collected, "station") for name, collected in parts.items()}
+
+
+def _add(first: Sums, second: Sums) -> Sums:
+    return {name: first[name] + second[name] for name in first}

@@ -1,20 +1,22 @@
-"""Whether two methods differ by more than chance: over stations, over days, or over one station's time."""
+"""Tests of whether two methods differ by more than chance: over stations, days, or one station's time."""
 
 import functools
 import itertools
 
 import numpy as np
-import scipy  # Loads its slow module stats on first use.
+import scipy  # scipy.stats is slow to import, and loads on first use.
 import xarray as xr
-from scipy.special import stdtr
+from scipy.special import ndtr, stdtr
 
 from cyclogrid.core.blocks import map_stations
 from cyclogrid.core.errors import InputError, unknown_name
 from cyclogrid.core.network import scorable, time_step
+from cyclogrid.core.stage import stage
 from cyclogrid.forecasting.model import provenance
-from cyclogrid.verify.bootstrap import NetworkDraws
-from cyclogrid.verify.scoring import paired
-from cyclogrid.verify.usable import shared_cases, shared_skill, used_only
+from cyclogrid.verify.bootstrap import resample_network
+from cyclogrid.verify.common_sample import common_cases, drop_unused
+from cyclogrid.verify.metrics import own_scores
+from cyclogrid.verify.scoring import pair_with_observations
 
 TESTS = ("wilcoxon", "mann_whitney", "kruskal_wallis", "bootstrap")
 MAX_EXACT_PAIRS = 50
@@ -24,6 +26,7 @@ _LONGEST_GAP = 200
 _P_VALUE = {"long_name": "two-sided p-value, Holm-corrected", "units": "1"}
 
 
+@stage
 def compare(scores: xr.Dataset, *, test: str = "wilcoxon", metric: str = "nrmse") -> xr.Dataset:
     """Test whether methods differ in a score across a network.
 
@@ -40,7 +43,7 @@ def compare(scores: xr.Dataset, *, test: str = "wilcoxon", metric: str = "nrmse"
         asks whether any method differs. ``bootstrap`` tests the mean skill with blocks of days as the
         sample, so it holds for dense networks and for one station; it needs scores with ``intervals=True``.
     metric : str
-        The score for the rank tests.
+        The score for the rank tests. ``bootstrap`` takes one from ``metrics=``, or else tests skill.
 
     Returns
     -------
@@ -56,20 +59,21 @@ def compare(scores: xr.Dataset, *, test: str = "wilcoxon", metric: str = "nrmse"
     >>> network = cg.simulate.network(stations=2, days=45, step="1h").compute()
     >>> model = cg.fit(network.sel(time="2022-01"), methods="persistence,cliper", horizons="3h")
     >>> tests = cg.compare(cg.backtest(model, network, intervals=True), test="bootstrap")
-    >>> tests.p_value.sel(method="cliper", rival="persistence").item() < 0.05
+    >>> tests.p_value.sel({"method": "cliper", "rival": "persistence"}).item() < 0.05
     True
     """
     if test not in TESTS:
         raise unknown_name("test", test, TESTS)
     if test == "bootstrap":
         if "block_error" not in scores:
-            raise InputError("The bootstrap needs scores that were made with intervals=True (--intervals).")
-        metric = "skill"
+            raise InputError("The bootstrap needs scores that were made with `intervals=True`.")
+        metric = metric if metric in own_scores(scores) else "skill"
     if metric not in scores.data_vars:
         raise unknown_name("score", metric, map(str, scores.data_vars))
     selected = [dim for dim in ("horizon", "station") if dim not in scores[metric].dims]
-    used = used_only(scores.expand_dims(selected))
-    sample = shared_skill(used) if metric == "skill" else used[metric]
+    used = drop_unused(scores.expand_dims(selected))
+    is_shared = (test == "bootstrap" or metric == "skill") and f"shared_{metric}" in used
+    sample = used[f"shared_{metric}" if is_shared else metric]
     if set(sample.dims) != {"method", "horizon", "station"}:
         raise InputError(
             f"A test needs scores on (method, horizon, station), and {metric} is on {scores[metric].dims}. "
@@ -78,12 +82,9 @@ def compare(scores: xr.Dataset, *, test: str = "wilcoxon", metric: str = "nrmse"
     values = sample.transpose("method", "horizon", "station").values.astype(np.float64)
     if test == "kruskal_wallis":
         result = _kruskal_wallis(values)
-    elif test == "bootstrap":
-        result = _with_rivals(
-            _bootstrapped(used.transpose("method", "horizon", "station", ...), values), sample
-        )
     else:
-        result = _with_rivals(_pairwise(values, test), sample)
+        tested = _bootstrap_test(used, values, metric) if test == "bootstrap" else _pairwise(values, test)
+        result = _label_rivals(_pair_results(*tested, dims=("method", "rival", "horizon")), sample)
     result["difference"].attrs["units"] = scores[metric].attrs.get("units", "1")
     if "horizon" in sample.coords:
         result = result.assign_coords(horizon=sample["horizon"].variable)
@@ -91,6 +92,7 @@ def compare(scores: xr.Dataset, *, test: str = "wilcoxon", metric: str = "nrmse"
     return result.squeeze("horizon") if "horizon" in selected else result
 
 
+@stage
 def diebold_mariano(forecast: xr.DataArray, observation: xr.Dataset) -> xr.Dataset:
     """Test at each station whether two methods differ in squared error, lazily if the input is lazy.
 
@@ -118,41 +120,25 @@ def diebold_mariano(forecast: xr.DataArray, observation: xr.Dataset) -> xr.Datas
     >>> network = cg.simulate.network(stations=1, days=45, step="1h").compute()
     >>> model = cg.fit(network.sel(time="2022-01"), methods="persistence,cliper", horizons="3h")
     >>> tests = cg.diebold_mariano(cg.forecast(model, network), network.sel(time="2022-02"))
-    >>> tests.p_value.sel(method="cliper", rival="persistence").item() < 0.05
+    >>> tests.p_value.sel({"method": "cliper", "rival": "persistence"}).item() < 0.05
     True
     """
     if not {"method", "horizon"} <= set(forecast.coords) or "method" not in forecast.dims:
         raise InputError("The test needs forecasts with a method dimension and a horizon coordinate.")
     selected = [] if "horizon" in forecast.dims else ["horizon"]
-    forecast, observation = paired(forecast.expand_dims(selected), observation)
+    forecast, observation = pair_with_observations(forecast.expand_dims(selected), observation)
     step = time_step(observation)
-    forecast, observed = xr.align(
-        forecast.reset_coords(drop=True), scorable(observation), join="inner", copy=False
-    )
+    forecast, observed = xr.align(forecast.reset_coords(drop=True), scorable(observation), copy=False)
     times = observed.indexes["time"]
     lags, slots = np.asarray(forecast.indexes["horizon"] // step), np.asarray((times - times.min()) // step)
-    result = map_stations(
-        functools.partial(_diebold_mariano_block, lags=lags, slots=slots),
-        xr.Dataset({"observed": observed}),
-        xr.Dataset({"forecast": forecast}),
-    )
-    result = _with_rivals(result, forecast).assign_coords(horizon=forecast["horizon"].variable)
+    job = functools.partial(_diebold_mariano_block, lags=lags, slots=slots)
+    result = map_stations(job, observed.to_dataset(name="observed"), forecast.to_dataset(name="forecast"))
+    result = _label_rivals(result, forecast).assign_coords(horizon=forecast["horizon"].variable)
     return result.assign_attrs(provenance(observation), test="diebold_mariano").squeeze(selected)
 
 
-def network_draws(scores: xr.Dataset, cases: np.ndarray) -> NetworkDraws:
-    """Of scores on (method, horizon, station, block), over a flat mask of horizons and stations."""
-    sums = (scores[name].values for name in ("block_error", "block_reference_error"))
-    return NetworkDraws(*(each.reshape(len(each), cases.size, each.shape[-1])[:, cases] for each in sums))
-
-
-def bootstrap_p_values(draws: NetworkDraws) -> np.ndarray:
-    """On (method, rival), Holm-corrected over the distinct pairs."""
-    return _corrected(draws.differences()[1])
-
-
 def holm(p_values: np.ndarray) -> np.ndarray:
-    """Holm's step-down correction along the first axis; a NaN is no member of the family.
+    """Apply Holm's step-down correction along the first axis. A NaN is no member of the family.
 
     >>> holm(np.array([0.01, 0.04, np.nan, 0.03])).round(2).tolist()
     [0.03, 0.06, nan, 0.06]
@@ -164,7 +150,7 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     return np.take_along_axis(rising, rank, axis=0).clip(max=1)
 
 
-def _pairwise(values: np.ndarray, test: str) -> xr.Dataset:
+def _pairwise(values: np.ndarray, test: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     methods, horizons, _ = values.shape
     p_value, difference, count = np.full((3, methods, methods, horizons), np.nan)
     for method, rival in itertools.combinations_with_replacement(range(methods), 2):
@@ -174,18 +160,20 @@ def _pairwise(values: np.ndarray, test: str) -> xr.Dataset:
             count[method, rival, lead] = first.size
             difference[method, rival, lead] = (first - second).mean() if first.size else np.nan
             p_value[method, rival, lead] = _rank_test(first, second, test)
-    return _pair_results(p_value, difference, count, ("method", "rival", "horizon"))
+    return p_value, difference, count
 
 
-def _bootstrapped(scores: xr.Dataset, skill: np.ndarray) -> xr.Dataset:
-    methods, horizons, _ = skill.shape
+def _bootstrap_test(
+    scores: xr.Dataset, values: np.ndarray, metric: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    methods, horizons, _ = values.shape
     p_value, difference, count = np.full((3, methods, methods, horizons), np.nan)
     for lead in range(horizons):
-        shared = shared_cases(skill[:, lead])
-        draws = network_draws(scores.isel(horizon=[lead]), shared)
+        shared = common_cases(values[:, lead])
+        draws = resample_network(scores.isel(horizon=[lead]), shared[np.newaxis], metric)
         difference[..., lead], p_value[..., lead] = draws.differences()
         count[..., lead] = shared.sum() * np.isfinite(difference[..., lead])
-    return _pair_results(p_value, difference, count, ("method", "rival", "horizon"))
+    return p_value, difference, count
 
 
 def _rank_test(first: np.ndarray, second: np.ndarray, test: str) -> float:
@@ -196,9 +184,13 @@ def _rank_test(first: np.ndarray, second: np.ndarray, test: str) -> float:
         return 1.0
     if test == "mann_whitney":
         return scipy.stats.mannwhitneyu(first, second).pvalue
-    # Left to choose, scipy permutes small samples with ties, which takes seconds for each pair.
-    method = "exact" if differences.size <= MAX_EXACT_PAIRS else "asymptotic"
-    return scipy.stats.wilcoxon(differences, method=method).pvalue
+    if differences.size <= MAX_EXACT_PAIRS:
+        # Left to choose, scipy permutes small samples with ties, which takes seconds for each pair.
+        return scipy.stats.wilcoxon(differences, method="exact").pvalue
+    # This is scipy's normal approximation. Its import and its calls would take a tenth of a report's time.
+    _, value, ties = np.unique(abs(differences), return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(ties) - (ties - 1) / 2)[value]
+    return 2 * ndtr(-abs(np.sign(differences) @ ranks) / np.sqrt(ranks @ ranks))
 
 
 def _kruskal_wallis(values: np.ndarray) -> xr.Dataset:
@@ -243,14 +235,15 @@ def _diebold_mariano_block(
     p_value = 2 * stdtr(freedom, -abs(statistic) * np.sqrt(shrinkage))
     dims = ("method", "rival", "horizon", "station")
     return _pair_results(p_value, difference, count, dims).assign(
-        statistic=(dims, _mirrored(statistic, -1), {"long_name": "Diebold-Mariano statistic", "units": "1"})
+        statistic=(dims, _mirror(statistic, -1), {"long_name": "Diebold-Mariano statistic", "units": "1"})
     )
 
 
 def _bandwidth(mask: bytes, lag: int) -> tuple[int, float, float]:
-    """For samples at these steps: the window, the degrees of freedom, and how far the variance falls short.
+    """Return the Newey-West window, the degrees of freedom, and the variance's small-sample factor.
 
-    All three follow the samples and not the axis, so a week within a year is tested as a week.
+    All three depend on the samples in ``mask`` and not on the time axis, so a week within a year is tested
+    as a week.
     """
     present = np.frombuffer(mask, bool)
     gaps = np.diff(np.flatnonzero(present))
@@ -263,37 +256,37 @@ def _bandwidth(mask: bytes, lag: int) -> tuple[int, float, float]:
 
 
 def _moving_sums(values: np.ndarray, window: int) -> np.ndarray:
-    """Their squares weigh the autocovariances by Bartlett's triangle, in one pass for any window."""
+    """Sum over each window. The squares of these sums weigh the autocovariances by Bartlett's kernel."""
     running = np.concatenate([np.zeros(window), values, np.zeros(window)]).cumsum()
     return running[window:] - running[:-window]
 
 
-def _corrected(p_value: np.ndarray) -> np.ndarray:
-    """From p-values on and above the (method, rival) diagonal."""
+def holm_over_pairs(p_value: np.ndarray) -> np.ndarray:
+    """Apply Holm's correction above the (method, rival) diagonal, and mirror the result."""
     pairs = np.triu_indices(len(p_value), 1)
     p_value[pairs] = holm(p_value[pairs])
-    return _mirrored(p_value, 1)
+    return _mirror(p_value, 1)
 
 
 def _pair_results(
     p_value: np.ndarray, difference: np.ndarray, count: np.ndarray, dims: tuple[str, ...]
 ) -> xr.Dataset:
-    """Labelled results from arrays that are filled on and above the (method, rival) diagonal."""
+    """Label arrays that are filled on and above the (method, rival) diagonal."""
     return xr.Dataset(
         {
-            "p_value": (dims, _corrected(p_value), _P_VALUE),
-            "difference": (dims, _mirrored(difference, -1), {"long_name": "mean of method minus rival"}),
-            "n": (dims, _mirrored(count, 1).astype(np.int32), {"long_name": "sample size", "units": "1"}),
+            "p_value": (dims, holm_over_pairs(p_value), _P_VALUE),
+            "difference": (dims, _mirror(difference, -1), {"long_name": "mean of method minus rival"}),
+            "n": (dims, _mirror(count, 1).astype(np.int32), {"long_name": "sample size", "units": "1"}),
         }
     )
 
 
-def _mirrored(upper: np.ndarray, sign: int) -> np.ndarray:
+def _mirror(upper: np.ndarray, sign: int) -> np.ndarray:
     methods, rivals = np.triu_indices(len(upper), 1)
     upper[rivals, methods] = sign * upper[methods, rivals]
     return upper
 
 
-def _with_rivals(result: xr.Dataset, source: xr.DataArray) -> xr.Dataset:
+def _label_rivals(result: xr.Dataset, source: xr.DataArray) -> xr.Dataset:
     rival = ("rival", source["method"].values, {"long_name": "method compared against"})
     return result.assign_coords(method=source["method"].variable, rival=rival)

@@ -23,6 +23,7 @@ STAGES = {
     "export": "Save",
     "plot": "Plot",
     "study": "Run a study",
+    "explorer": "Explore",
     "core": "Sun, damage and errors",
 }
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 import cyclogrid as cg
 from cyclogrid.core.network import accepted, variable_name
-from cyclogrid.plot.flags import day_picture
+from cyclogrid.plot.flags import make_carpet
 from cyclogrid.prepare.quality.flags import MEANINGS, REAL_TIME
 
 MEMORY_DAYS = 15
@@ -50,7 +50,7 @@ def real_time_flags(network):
 
 def test_the_planted_faults_set_the_flags_that_these_tests_rely_on(faulty):
     seen = np.bitwise_or.reduce(cg.quality_control(faulty)["flags"].values, axis=None)
-    expected = {"ghi": sum(MEANINGS), "pv_power": sum(MEANINGS) - 2, "wind_speed": 1 + 4 + 8 + 64 + 128}
+    expected = {"ghi": sum(MEANINGS), "pv_power": 1023 - 2, "wind_speed": 1 + 4 + 8 + 64 + 128}
     assert seen == expected[variable_name(faulty)]
 
 
@@ -94,7 +94,9 @@ def test_flags_and_verdicts_do_not_depend_on_chunking(faulty, chunks):
 def test_raw_values_stay_and_flagged_ones_are_not_accepted(faulty):
     before = faulty.copy(deep=True)
     checked = cg.quality_control(faulty)
-    xr.testing.assert_identical(checked.drop_vars("flags"), before)
+    xr.testing.assert_identical(
+        checked.drop_vars("flags"), before.assign_attrs(variable=variable_name(before))
+    )
     missing = before[variable_name(before)].isnull()
     np.testing.assert_array_equal(accepted(checked).isnull(), missing | (checked["flags"] != 0))
     assert not checked["flags"].where(missing, 0).any()
@@ -117,7 +119,7 @@ def test_flags_that_became_floats_give_the_same_verdicts_and_a_picture(faulty):
     masked = checked.where(checked.station != checked.station[0])
     reasons = cg.station_verdicts(masked).reason.values.tolist()
     assert reasons == ["No data.", *cg.station_verdicts(checked).reason.values[1:]]
-    np.testing.assert_array_equal(*(day_picture(each.isel(station=1)).codes for each in (masked, checked)))
+    np.testing.assert_array_equal(*(make_carpet(each.isel(station=1)).codes for each in (masked, checked)))
 
 
 @pytest.mark.parametrize(

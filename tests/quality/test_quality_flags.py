@@ -186,9 +186,17 @@ def test_a_meter_that_shows_nothing_for_weeks_is_dead(
     assert list(flagged(network)) == span("2023-05-10", "2023-05-30 23:00", step)
 
 
-def test_a_dead_load_meter_is_hidden_from_forecasts_after_two_days(other_quantity, plant, flagged):
+def test_a_dead_load_meter_is_hidden_from_forecasts(other_quantity, plant, flagged):
     network = plant(other_quantity("load"), "2023-05-10", "2023-05-30", 0)
-    assert list(flagged(network, real_time=True)) == span("2023-05-11 23:00", "2023-05-30 23:00")
+    assert list(flagged(network, real_time=True)) == span("2023-05-10", "2023-05-30 23:00")
+
+
+def test_a_dropout_of_load_to_zero_is_flagged_unless_zero_is_usual(other_quantity, plant, flagged):
+    network = plant(other_quantity("load"), "2023-05-10 04:00", "2023-05-10 05:00", 0)
+    assert list(flagged(network, real_time=True)) == span("2023-05-10 04:00", "2023-05-10 05:00")
+    assert flagged(network.where(network.time.dt.hour > 2, 0)).empty
+    net_load = other_quantity("load") - other_quantity("load").median()
+    assert flagged(plant(net_load, "2023-05-10 04:00", "2023-05-10 05:00", 0)).empty
 
 
 def test_weeks_without_rain_are_no_dead_gauge(other_quantity, plant, flagged):

@@ -56,7 +56,7 @@ def test_the_polar_night_is_a_reason_and_no_fault(clean, plant):
 def test_a_station_without_a_position_among_others_is_named(clean):
     network = clean(stations=2)[["ghi"]]
     network.latitude.values[0] = np.nan
-    assert verdict(network) == (False, "No position, so day cannot be told from night (--stations).")
+    assert verdict(network) == (False, "No position, so day cannot be told from night (`stations=`).")
 
 
 def test_each_period_needs_enough_usable_daytime(clean, plant):
@@ -124,7 +124,7 @@ def test_a_record_in_the_wrong_zone_points_to_the_option(clean, plant):
     used, reason = verdict(plant(clean(), None, None, lambda values: np.roll(values, -3)))
     assert not used
     assert "3 h behind" in reason
-    assert "--timezone" in reason
+    assert "`timezone=`" in reason
 
 
 @pytest.mark.parametrize(("stations", "against"), [(1, "clear sky."), (30, "clear sky and its neighbours.")])

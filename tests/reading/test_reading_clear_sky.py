@@ -1,6 +1,8 @@
+import dask
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import cyclogrid as cg
 from cyclogrid import InputError, InputWarning
@@ -100,3 +102,12 @@ def test_a_real_mcclear_download_is_read(shared):
     network = cg.read(folder / "cams_radiation_1min_verbose.csv")
     sky = read_clear_sky(network.drop_vars("clear_sky"), folder / "cams_mcclear_1min_verbose.csv")
     np.testing.assert_allclose(sky.sel(time="2020-06-01 12:01"), 14.1417 * 60)
+
+
+def test_each_component_takes_its_own_clear_sky_and_the_network_stays_lazy(tmp_path, clean):
+    sky = clean.clear_sky.drop_attrs(deep=False)
+    xr.Dataset({"clear_sky_ghi": sky, "clear_sky_dni": 1.1 * sky}).to_netcdf(tmp_path / "sky.nc")
+    direct = cg.read(clean.ghi.rename("dni").drop_attrs(deep=False), variable="dni")
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
+        found = read_clear_sky(direct, tmp_path / "sky.nc")
+    np.testing.assert_allclose(found, 1.1 * sky, atol=1e-3)

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 from cyclogrid import InputError, InputWarning, load, read, save
-from cyclogrid.core import damage
-from cyclogrid.core.damage import damage_table
+from cyclogrid.core.notes import damage_table
 
 pytestmark = pytest.mark.filterwarnings("error::cyclogrid.InputWarning")
 
@@ -158,7 +157,7 @@ def test_rows_that_habitually_leave_out_their_blank_cells_are_sound(write, long,
 
 
 def test_the_list_survives_saving_and_has_a_cap(write, long, tmp_path, monkeypatch):
-    monkeypatch.setattr(damage, "MOST_LISTED", 3)
+    monkeypatch.setattr("cyclogrid.core.notes.MOST_LISTED", 3)
     table = long.astype({"ghi": object})
     table.loc[10:19, "ghi"] = "débil"
     with pytest.warns(InputWarning, match=r"not numbers.*\(10\)") as caught:
@@ -184,13 +183,15 @@ def test_a_network_outlives_the_client_that_read_it(write, long, assert_clean):
     from distributed import Client
 
     path = write(long)
-    text = path.read_text()
-    with Client(processes=False, n_workers=1, dashboard_address=None):
+    with Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0"):
         network = read(path)
         doubled = 2 * network.ghi
-        path.unlink()  # while the client lives, nothing is read twice
+        away = path.rename(path.with_suffix(".away"))  # while the client lives, nothing is read twice
         assert_clean(network)
-    path.write_text(text)
+    away.rename(path)
     assert_clean(network)
-    with Client(processes=False, n_workers=1, dashboard_address=None):
+    with Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0"):
         np.testing.assert_allclose(doubled.values.ravel(), 2 * long.ghi, atol=0.01)
+    path.write_text(path.read_text()[:-300])
+    with pytest.raises(InputError, match="has changed since it was opened"):
+        doubled.compute()

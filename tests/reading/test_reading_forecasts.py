@@ -94,6 +94,7 @@ def one_model(**columns):
         ("Q10", "Q90"),
         ("p10", "p90"),
         ("0.1", "0.9"),
+        ("0,1", "0,9"),
         ("10%", "90%"),
         ("quantile_0.1", "quantile_0.9"),
         ("ETS-lo-80", "ETS-hi-80"),
@@ -203,3 +204,44 @@ def test_too_many_forecasts_are_refused(table, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FORECAST_VALUES", 39)
     with pytest.raises(InputError, match="limit"):
         read_forecasts(table)
+
+
+@pytest.mark.parametrize(
+    ("columns", "method"),
+    [
+        ({"item_id": 7, "mean": 5, "0.1": 1, "0.9": 9}, "mean"),
+        ({"ghi 0.1": 1, "ghi 0.5": 5, "ghi 0.9": 9}, "ghi"),
+        ({"ghi": 5, "ghi 0.8 lower": 1, "ghi 0.8 upper": 9}, "ghi"),
+        ({"ghi_q0.100": 1, "ghi_q0.500": 5, "ghi_q0.900": 9}, "ghi"),
+        ({f"ghi_s{number}": number for number in range(11)} | {"ghi": 7}, "ghi"),
+        ({"forecast": 5, "stdev": 3, "quantile_P10": 1, "quantile_P90": 9, "pid": 307}, "forecast"),
+        ({"load": 7, "quantile_P10": 1, "quantile_P50": 5, "quantile_P90": 9}, "forecast"),
+        ({"pv_estimate": 5, "pv_estimate10": 1, "pv_estimate90": 9, "period": "PT60M"}, "pv_estimate"),
+        ({"ghi": 5, "ghi10": 1, "ghi90": 9, "dni": 800, "air_temp": 20, "hour": 3}, "ghi"),
+    ],
+    ids=[
+        *("AutoGluon", "sktime quantiles", "sktime interval", "darts quantiles", "darts samples"),
+        *("OpenSTEF 3", "OpenSTEF 4", "Solcast rooftop", "Solcast irradiance"),
+    ],
+)
+def test_another_librarys_table_is_one_model_with_its_quantiles(write, columns, method):
+    found = read_forecasts(write(one_model(**columns)), quantiles=True)
+    assert found["method"].values.tolist() == [method]
+    assert found.quantiles.sel(quantile=[0.1, 0.9]).mean("time").values.ravel().tolist() == [1, 9]
+    assert (found.forecast == 5).all()
+
+
+def test_a_column_of_samples_gives_their_mean_and_quantiles():
+    found = read_forecasts(pd.concat(one_model(sample=n, mine=n) for n in range(11)), quantiles=True)
+    assert (found.forecast == 5).all()
+    np.testing.assert_allclose(found.quantiles.mean("time").squeeze(), 10 * found["quantile"])
+
+
+def test_settings_and_seeds_in_models_names_are_no_levels_or_samples():
+    columns = {"ridge_0.1": [1, 2, 3, 4], "ridge_0.5": [2, 1, 4, 3], "lstm_s1": 1, "lstm_s2": 2}
+    assert read_forecasts(one_model(**columns))["method"].values.tolist() == list(columns)
+
+
+def test_one_damaged_cell_does_not_turn_a_model_into_a_column_of_names():
+    with pytest.warns(InputWarning, match="approx 5"):
+        assert read_forecasts(one_model(model=["1", "2", "approx 5", "4"])).count() == 3

@@ -131,9 +131,9 @@ def test_a_grid_is_taken_at_the_stations_inside_it(tmp_path, grid):
         network = read(tmp_path / "grid.nc", stations=sites)
     np.testing.assert_allclose(network.wind_speed.sel(station=["Madrid", "Lleida"])[:, 0], [40.356, 42])
     assert network.longitude.sel(station="Madrid") == -3.7
-    with pytest.raises(InputError, match=r"grid over latitude 30 to 50.*Give --stations"):
+    with pytest.raises(InputError, match=r"grid over latitude 30 to 50.*Give `stations=`"):
         read(grid)
-    with pytest.raises(InputError, match="No station of --stations"):
+    with pytest.raises(InputError, match="No station of `stations=`"):
         read(grid, stations=SITES[1:])
 
 

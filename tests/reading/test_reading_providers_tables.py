@@ -10,8 +10,8 @@ import pytest
 
 from cyclogrid import InputError, InputWarning, load, read
 from cyclogrid.cli import main
-from cyclogrid.core.damage import damage_table
 from cyclogrid.core.network import variable_name
+from cyclogrid.core.notes import damage_table
 
 pytestmark = pytest.mark.filterwarnings("error::cyclogrid.InputWarning")
 
@@ -68,7 +68,7 @@ def test_siar_json_is_read_and_checked_against_the_sun(write, half_hourly, key):
     np.testing.assert_array_equal(found.time, network.time)
     np.testing.assert_allclose(found.ghi[0], network.ghi, atol=1e-3)
     assert (found.name.item(), found.longitude.item()) == ("Aranjuez", -3.63)
-    with pytest.raises(InputError, match=r"--timezone UTC\+2"):
+    with pytest.raises(InputError, match=r"timezone=.UTC\+2"):
         read(data(records.assign(Radiacion=np.roll(records.Radiacion, 4))), stations=stations)
 
 
@@ -139,7 +139,7 @@ def test_the_inmet_archive_agrees_with_the_reference_network(shared, southeast68
 
 def test_the_load_file_loses_no_value(shared):
     path = shared / "data/load/AEP_hourly.csv.gz"
-    load = read(path, timezone="America/New_York", label="end")["load"].values[0]
+    load = read(path, variable="load", timezone="America/New_York", label="end")["load"].values[0]
     np.testing.assert_array_equal(np.sort(load[np.isfinite(load)]), np.sort(pd.read_csv(path).AEP_MW))
 
 

@@ -124,7 +124,7 @@ def test_pvgis_is_irradiance_only_on_the_horizontal(providers, tmp_path):
 
 
 def test_cams_files_that_are_no_measurements_in_utc_name_the_remedy(providers, tmp_path):
-    with pytest.raises(InputError, match="--clear-sky"):
+    with pytest.raises(InputError, match="clear_sky="):
         read(providers / "cams/cams_mcclear_1min_verbose.csv")
     text = (providers / "cams/cams_radiation_1min_verbose.csv").read_text()
     (tmp_path / "a.csv").write_text(text.replace("Universal time (UT)", "True solar time (TST)"))

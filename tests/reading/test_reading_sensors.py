@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from cyclogrid import InputError, InputWarning, load, read, save
-from cyclogrid.core.damage import damage_table
+from cyclogrid.core.notes import damage_table
 
 pytestmark = pytest.mark.filterwarnings("error::cyclogrid.InputWarning")
 
@@ -100,7 +100,7 @@ def test_plants_in_different_units_take_the_first_ones():
 
 def test_a_capacity_in_kilowatts_needs_the_unit_of_the_series():
     plants = pd.DataFrame({"station": ["A"], "capacity (kW)": 20})
-    with pytest.raises(InputError, match="--units"):
+    with pytest.raises(InputError, match="units="):
         read(half_hours(station="A", power=6.0), variable="pv_power", stations=plants)
 
 
@@ -116,3 +116,17 @@ def test_published_plants_are_read(shared):
     assert (plant.capacity.item(), len(plant.attrs["weather_columns"].split())) == (20, 7)
     farms = read(folder / "gefcom2014/wind-power.csv.gz", variable="wind_power")
     assert (farms.sizes["station"], float(farms.wind_power.max())) == (10, 1)
+
+
+@pytest.mark.parametrize(("variable", "value", "clear"), [("ghi", 1, 4), ("dni", 2, 5), ("dhi", 3, 6)])
+def test_each_irradiance_gets_its_own_clear_sky(variable, value, clear):
+    names = ["GHI", "measured_DNI", "Diffuse (kJ/m²)", "Clear sky", "clear-sky_DNI", "dhi_clear (W/m²)"]
+    table = pd.DataFrame([[100, 200, 1080, 400, 500, 600]] * 2, columns=names)
+    table["time"], table["zenith_angle"] = ["2024-06-01 12:00", "2024-06-01 13:00"], 30
+    network = read(table, variable=variable)
+    assert network.attrs["variable"] == variable
+    assert network[variable].values.tolist() == [[100 * value] * 2]
+    assert network["clear_sky"].values.tolist() == [[100 * clear] * 2]
+    assert network["zenith"].values.tolist() == [[30, 30]]
+    without = read(table.drop(columns=names[4:]), variable=variable)
+    assert ("clear_sky" in without) == (variable == "ghi")

@@ -50,7 +50,7 @@ def test_lines_above_the_header_give_zone_and_label(write, above, ahead):
 )
 def test_a_zone_that_is_stated_unclearly_is_never_taken_for_utc(write, above, heading):
     path = write(above + hours(load=1.0).rename(columns={"time": heading}).to_csv(index=False))
-    with pytest.raises(InputError, match="--timezone"):
+    with pytest.raises(InputError, match="timezone="):
         read(path)
     assert read(path, timezone="UTC+1").time[0] == np.datetime64("2023-01-20")
 
@@ -156,7 +156,7 @@ def test_a_unit_is_told_from_a_remark(heading, value):
     ["Last reading", "Battery charge", "Wind chill", "Load factor", "Logger temp", "DNI (W/m2)", "GHI (max)"],
 )
 def test_one_word_gives_a_column_no_role(heading):
-    assert not {"ghi", "load", "wind_speed", "temperature"} & set(read(hours(**{heading: 1.0})))
+    assert not {"ghi", "load", "wind_speed", "temperature"} & set(read(hours(**{heading: 500.0})))
 
 
 def test_stations_named_like_quantities_stay_stations():
@@ -167,7 +167,7 @@ def test_stations_named_like_quantities_stay_stations():
 @pytest.mark.parametrize("unknown", ["RGLB", "Global CMP22", "Direct normal", "Power (kW)"])
 def test_a_file_is_not_read_as_the_one_quantity_that_is_recognised(unknown):
     table = hours(**{unknown: 500.0, "Temperature": 20.0})
-    with pytest.raises(InputError, match="--column value=NAME"):
+    with pytest.raises(InputError, match=r"columns=..value"):
         read(table)
     assert (read(table, variable="temperature").temperature == 20).all()
 
@@ -195,7 +195,7 @@ def test_dull_evenings_or_foggy_mornings_are_no_wrong_label(make_network, hours_
     ],
 )
 def test_unknown_columns_are_not_taken_for_stations_or_passed_over(columns):
-    with pytest.raises(InputError, match="--column value=NAME"):
+    with pytest.raises(InputError, match=r"columns=..value"):
         read(hours(**columns)[:5])
 
 
@@ -215,7 +215,7 @@ def test_a_heading_may_run_over_two_lines(write):
 
 def test_a_plant_in_local_time_gets_the_offset_that_the_sun_suggests(long, places):
     table = long.assign(time=long.time + 8 * HOUR, power=long.pop("ghi") / 70)
-    with pytest.raises(InputError, match=r"--timezone UTC\+8"):
+    with pytest.raises(InputError, match=r"timezone=.UTC\+8"):
         read(table, stations=places, variable="pv_power")
     assert read(table, stations=places, variable="pv_power", timezone="+8").time[0] == long.time[0]
 

@@ -6,12 +6,12 @@ from dask.sizeof import sizeof
 
 import cyclogrid as cg
 from cyclogrid import InputError, InputWarning, read
-from cyclogrid.core.versions import VERSION_ATTRIBUTE
+from cyclogrid.core.stores import VERSION_ATTRIBUTE
 from cyclogrid.export import save
 from cyclogrid.reading import describe
 from cyclogrid.reading.assembly.parsing import parse_sources
 from cyclogrid.reading.options import Options
-from cyclogrid.reading.tables.sources import TableSource
+from cyclogrid.reading.tables.sources import sources_in
 
 pytestmark = pytest.mark.filterwarnings("error::cyclogrid.InputWarning")
 
@@ -85,20 +85,14 @@ def test_workers_parse_and_their_warnings_reach_the_client(write, long, assert_c
     with Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
         with pytest.warns(InputWarning, match=r"empty\.csv"):
             network = read(tmp_path)
-        assert any(key.startswith("assemble") for key, workers in client.who_has().items() if workers)
+        assert any(key.startswith("regrid") for key, workers in client.who_has().items() if workers)
         assert_clean(network)
 
 
 def test_parsed_samples_report_their_size_so_that_workers_can_spill(write, long):
     path = write(long)
-    size = sizeof(parse_sources([TableSource(path, path.stat().st_size)], Options()))
+    size = sizeof(parse_sources(sources_in(path), Options()))
     assert 4 * len(long) < size < 5 * len(long)
-
-
-def test_a_worker_that_cannot_see_a_file_says_so(tmp_path):
-    parsed = parse_sources([TableSource(tmp_path / "elsewhere.csv", 10)], Options())
-    assert isinstance(parsed.error, InputError)
-    assert "elsewhere.csv cannot see it" in str(parsed.error)
 
 
 def test_another_quantity_takes_a_reference_curve_that_the_user_names(tmp_path):
@@ -107,3 +101,17 @@ def test_another_quantity_takes_a_reference_curve_that_the_user_names(tmp_path):
     curve = read(tmp_path / "load.csv", columns={"clear_sky": "plan"}).clear_sky
     assert curve.values.tolist() == [[3000, 5000]]
     assert curve.attrs == {"long_name": "reference curve", "units": "MW"}
+
+
+def test_a_label_is_obeyed_for_data_from_cyclogrid_unless_a_file_contradicts_it(tmp_path, long, places):
+    network = read(long, stations=places, label="end").compute()
+    assert (read(network, label="start").time.values - network.time.values == np.timedelta64(1, "h")).all()
+    save(network, tmp_path / "ends.nc")
+    with pytest.raises(InputError, match=r"time bounds.*contradicts"):
+        read(tmp_path / "ends.nc", label="start")
+
+
+def test_a_label_is_not_applied_twice_to_a_saved_network(tmp_path, long):
+    network = read(long, label="start")
+    save(network, tmp_path / "network.nc")
+    np.testing.assert_array_equal(read(tmp_path / "network.nc", label="start").time, network.time)

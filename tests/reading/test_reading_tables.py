@@ -195,12 +195,12 @@ def test_energy_becomes_irradiance(write, unit, value):
 @pytest.mark.parametrize("placed", [True, False])
 def test_energy_declared_as_power_names_the_likely_unit(long, places, unit, factor, placed):
     table = long.assign(ghi=long.ghi * factor).rename(columns={"ghi": "ghi (W/m2)"})
-    with pytest.raises(InputError, match=f"--units {unit}"):
+    with pytest.raises(InputError, match=f"units=.{unit}"):
         read(table, stations=places if placed else None)
 
 
 def test_values_that_may_be_dim_or_in_another_unit_get_a_warning(long, places):
-    with pytest.warns(InputWarning, match="--units J/cm²"):
+    with pytest.warns(InputWarning, match="units=.J/cm²"):
         read(long.assign(ghi=long.ghi * 0.36), stations=places)
 
 
@@ -220,7 +220,7 @@ def test_a_stray_byte_or_nul_does_not_split_a_station(write, single):
 
 
 def test_an_unknown_unit_is_refused(long):
-    with pytest.raises(InputError, match=r"'mW/cm2' is not a known unit.*--units"):
+    with pytest.raises(InputError, match=r"'mW/cm2' is not a known unit.*units="):
         read(long.rename(columns={"ghi": "ghi (mW/cm2)"}))
 
 
@@ -234,11 +234,11 @@ def test_other_quantities_are_chosen_by_name_and_converted(single):
 
 
 def test_doubtful_columns_are_not_guessed(long, single):
-    with pytest.raises(InputError, match="--column value=NAME"):
+    with pytest.raises(InputError, match=r"columns=..value"):
         read(single.rename(columns={"ghi": "ghi_1"}).assign(ghi_2=0))
-    with pytest.raises(InputError, match="--column station=NAME"):
+    with pytest.raises(InputError, match=r"columns=..station"):
         read(long.rename(columns={"station": "mast"}))
-    with pytest.raises(InputError, match="--variable"):
+    with pytest.raises(InputError, match="variable="):
         read(single[["time"]].assign(north=200.0, south=210.0))
 
 
@@ -354,7 +354,7 @@ def test_inputs_are_expanded_once_each_and_missing_ones_are_named(write, tmp_pat
     for name, cause in (
         ("gone.csv", "does not exist"),
         ("gone/*.csv", "No file matches"),
-        ("ftp://a/b", "URL"),
+        ("memory://gone.csv", "does not exist"),
     ):
         with pytest.raises(InputError, match=cause):
             input_files(name)

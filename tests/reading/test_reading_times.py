@@ -89,7 +89,7 @@ def test_the_regular_reading_settles_day_and_month(write, single, pattern):
 def test_one_ambiguous_day_needs_the_option_or_its_neighbours(write, single, assert_clean, tmp_path):
     for day, rows in single.groupby(single.time.dt.date):
         write(rows, f"S0_{day}.csv", date_format="%d/%m/%Y %H:%M")
-    with pytest.raises(InputError, match=r"'01/03/2023'.*--date-order"):
+    with pytest.raises(InputError, match=r"'01/03/2023'.*date_order="):
         read(tmp_path / "S0_2023-03-01.csv")
     assert read(tmp_path / "S0_2023-03-01.csv", date_order="mdy").time[0] == np.datetime64("2023-01-03")
     assert_clean(read(tmp_path), stations=1)
@@ -124,7 +124,7 @@ def test_local_time_without_a_zone_gets_the_offset_that_the_sun_suggests(
     long, places, assert_clean, hours, zone
 ):
     local = long.assign(time=long.time + hours * HOUR)
-    with pytest.raises(InputError, match=f"--timezone {zone},"):
+    with pytest.raises(InputError, match=f"timezone=.{zone}"):
         read(local, stations=places)
     network = read(local, stations=places, timezone=f"{hours:+}")
     assert_clean(network)
@@ -137,9 +137,9 @@ def test_labels_give_the_same_network_and_the_sun_contradicts_a_wrong_one(
 ):
     table = long.assign(time=long.time - lead)
     assert_clean(read(table, stations=places, label=label))
-    with pytest.warns(InputWarning, match=f"--label {label}"):
+    with pytest.warns(InputWarning, match=f"label=.{label}"):
         read(table, stations=places)
-    with pytest.warns(InputWarning, match="--label end"):
+    with pytest.warns(InputWarning, match="label=.end"):
         read(long, stations=places, label=label)
 
 
@@ -176,7 +176,7 @@ def test_different_steps_need_the_step_option():
     table = pd.concat(
         [series("A", "2023-01-01 01:00", 24, "h"), series("B", "2023-01-01 00:30", 48, "30min")]
     )
-    with pytest.raises(InputError, match="--step 1h"):
+    with pytest.raises(InputError, match=r"step=.1h"):
         read(table)
     np.testing.assert_array_equal(read(table, step="1h").wind_speed[:, :2], [[0, 1], [0.5, 2.5]])
     with pytest.raises(InputError, match="not a multiple"):
@@ -187,7 +187,7 @@ def test_a_step_that_changes_within_a_file_is_noticed():
     table = pd.concat(
         [series("A", "2023-01-01 01:00", 72, "h"), series("A", "2023-01-04 00:10", 144, "10min")]
     )
-    with pytest.raises(InputError, match="--step 1h"):
+    with pytest.raises(InputError, match=r"step=.1h"):
         read(table)
     np.testing.assert_array_equal(read(table, step="1h").wind_speed[0, 70:74], [70, 71, 2.5, 8.5])
 

@@ -6,10 +6,9 @@ from statistics import NormalDist
 import numpy as np
 import xarray as xr
 
-from cyclogrid.forecasting.methods.block import Block, labelled
-from cyclogrid.forecasting.methods.climate import fitted_rows
-from cyclogrid.forecasting.methods.history import MAX_INPUTS, History, ahead, input_edges, ridge, validated
-from cyclogrid.forecasting.statistics import station_mean
+from cyclogrid.forecasting.methods.block import Block, fitted_rows, labelled, station_coefficients
+from cyclogrid.forecasting.methods.history import MAX_INPUTS, History, input_edges, solve_ridge, tune_penalty
+from cyclogrid.forecasting.statistics import mean_over_time
 
 ORDER_TEST_LEVEL = 0.05
 AR_PENALTIES = np.geomspace(1e-8, 1, 9)
@@ -20,7 +19,7 @@ _TERMS = "coefficient of each input, latest first, then the constant"
 def fit_ar(block: Block) -> xr.Dataset:
     """Least squares on the index, weighted by ``R²`` so that the error in measured units is least."""
     edges, series = input_edges(block.cycle.length), _ar_series(block)
-    mean = station_mean(series)
+    mean = mean_over_time(series)
     order = np.zeros(mean.size, np.int32)
     weight = np.zeros((block.lags.size, mean.size, edges.size), np.float32)
     for row in fitted_rows(block):
@@ -31,20 +30,13 @@ def fit_ar(block: Block) -> xr.Dataset:
         inputs = history.inputs(issues)[:, used]
         inputs[:, -1] = spread = history.filled.std()
         for lead, lag in enumerate(block.lags):
-            scale = (
-                ahead(block.scaling.scale[row], issues, lag) if block.has_reference else np.ones(issues.size)
-            )
-            target = ahead(anomaly, issues, lag) * scale
-            gram, moment = _sums(inputs * scale[:, np.newaxis], target, held_out.astype(int), 2)
-            weight[lead, row, used] = validated(ridge, gram, moment, AR_PENALTIES)
+            scale = history.targets(block.scaling.scale[row], issues, lag) if block.has_reference else 1
+            target = history.targets(anomaly, issues, lag) * scale
+            gram, moment = _sums((inputs.T * scale).T, target, held_out.astype(int), 2)
+            weight[lead, row, used] = tune_penalty(gram, moment, AR_PENALTIES)
         weight[:, row, -1] *= spread
-    return xr.Dataset(
-        {
-            "mean": labelled(("station",), mean, "mean over all phases"),
-            "order": labelled(("station",), order, "order of the autoregression"),
-            "weight": labelled(("horizon", "station", "lag"), weight, _TERMS),
-        }
-    )
+    own = station_coefficients(mean=(mean, "mean over all phases"), order=(order, "order of the regression"))
+    return own.assign(weight=labelled(("horizon", "station", "lag"), weight, _TERMS))
 
 
 def ar(coefficients: xr.Dataset, block: Block) -> np.ndarray:
@@ -52,8 +44,8 @@ def ar(coefficients: xr.Dataset, block: Block) -> np.ndarray:
     mean, weight = coefficients["mean"].values, coefficients["weight"].values
     forecast = np.zeros((block.lags.size, *block.values.shape), block.values.dtype)
     for row in fitted_rows(block):
-        anomaly = _ar_history(block, row, mean[row]).forecast(functools.partial(_ar_read_out, weight[:, row]))
-        forecast[:, row] = mean[row] + anomaly
+        history = _ar_history(block, row, mean[row])
+        forecast[:, row] = mean[row] + history.forecast(functools.partial(_ar_read_out, weight[:, row]))
     return forecast * block.scaling.scale if block.has_reference else forecast
 
 
@@ -84,8 +76,8 @@ def _ar_series(block: Block) -> np.ndarray:
 
 def _ar_history(block: Block, row: int, mean: float) -> History:
     length = block.cycle.length
-    stand_in = np.zeros(length) if block.has_reference else block.climate["mean"].values[row] - mean
-    return History(block, row, _ar_series(block)[row] - mean, stand_in, length)
+    fallback = np.zeros(length) if block.has_reference else block.climate["mean"].values[row] - mean
+    return History(block, row, _ar_series(block)[row] - mean, fallback, length)
 
 
 def _ar_read_out(weight: np.ndarray, inputs: np.ndarray, issues: np.ndarray) -> np.ndarray:
@@ -104,9 +96,9 @@ def fit_par(block: Block) -> xr.Dataset:
         inputs[:, -1] = spread = history.filled.std()
         for lead, lag in enumerate(block.lags):
             cell = held_out * groups + group.take(issues + lag, mode="clip")
-            gram, moment = _sums(inputs, ahead(block.anomaly[row], issues, lag), cell, 2 * groups)
+            gram, moment = _sums(inputs, history.targets(block.anomaly[row], issues, lag), cell, 2 * groups)
             halves = (np.stack(np.split(sums, 2)) for sums in (gram, moment))
-            weight[lead, row] = validated(_shrunk_to_pooled, next(halves), next(halves), PAR_PENALTIES)
+            weight[lead, row] = tune_penalty(next(halves), next(halves), PAR_PENALTIES, _shrink_to_pooled)
         weight[:, row, :, -1] *= spread
     return xr.Dataset({"weight": labelled(("horizon", "station", "par_phase", "lag"), weight, _TERMS)})
 
@@ -138,9 +130,9 @@ def _par_read_out(
     return np.stack([np.vecdot(inputs, own) for own in by_target])
 
 
-def _shrunk_to_pooled(gram: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
-    pooled = ridge(gram.sum(axis=0), moment.sum(axis=0), penalty / len(gram) ** 2)
-    return pooled + ridge(gram, moment - gram @ pooled, penalty)
+def _shrink_to_pooled(gram: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
+    pooled = solve_ridge(gram.sum(axis=0), moment.sum(axis=0), penalty / len(gram) ** 2)
+    return pooled + solve_ridge(gram, moment - gram @ pooled, penalty)
 
 
 def _sums(

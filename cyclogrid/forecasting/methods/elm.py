@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclogrid.forecasting.methods.block import Block, labelled
-from cyclogrid.forecasting.methods.climate import fitted_rows
-from cyclogrid.forecasting.methods.history import History, ahead, input_edges, ridge, validated
-from cyclogrid.forecasting.statistics import station_mean
+from cyclogrid.forecasting.methods.block import Block, fitted_rows, labelled, station_coefficients
+from cyclogrid.forecasting.methods.history import History, input_edges, tune_penalty
+from cyclogrid.forecasting.statistics import mean_over_time
 
-WINDOW = pd.Timedelta(hours=48)
+WINDOW: pd.Timedelta = pd.Timedelta(hours=48)
 UNITS = 500
 PENALTIES = np.geomspace(1e-7, 1e-1, 7)
 # The length of a unit's input weights, and how fast they fall with the input's age.
@@ -22,8 +21,8 @@ BIAS = 1.0
 
 def fit_elm(block: Block) -> xr.Dataset:
     """One read-out for each station and horizon, fitted on the targets that are scored."""
-    mean = station_mean(block.values)
-    spread = np.sqrt(station_mean((block.values - mean[:, np.newaxis]) ** 2))
+    mean = mean_over_time(block.values)
+    spread = np.sqrt(mean_over_time((block.values - mean[:, np.newaxis]) ** 2))
     spread = np.where(spread > 0, spread, 1)
     layer = hidden_layer(block.setup.seed, _reach(block))
     weight = np.zeros((block.lags.size, mean.size, UNITS + 1), np.float32)
@@ -31,31 +30,23 @@ def fit_elm(block: Block) -> xr.Dataset:
         history = _history(block, row, mean[row], float(spread[row]))
         scored = np.where(block.daytime[row] & np.isfinite(block.values[row]), history.filled, np.nan)
         issues, held_out = history.training_issues(UNITS + 1)
-        parts = [
-            (part, _activations(history.inputs(part), layer))
-            for part in (issues[~held_out], issues[held_out])
-        ]
+        halves = issues[~held_out], issues[held_out]
+        parts = [(part, _activations(history.inputs(part), layer)) for part in halves]
         gram, moment = np.zeros((2, UNITS + 1, UNITS + 1)), np.zeros((2, UNITS + 1))
         counted = [np.zeros(part.size, bool) for part, _ in parts]
         for lead, lag in enumerate(block.lags):
             for half, (part, hidden) in enumerate(parts):
-                target = ahead(scored, part, lag)
+                target = history.targets(scored, part, lag)
                 wanted = np.isfinite(target)
                 # Neighbouring horizons share most of their samples, so only the difference is summed.
                 added, dropped = hidden[wanted & ~counted[half]], hidden[counted[half] & ~wanted]
                 gram[half] += added.T @ added - dropped.T @ dropped
                 moment[half], counted[half] = np.nan_to_num(target) @ hidden, wanted
             if counted[0].any():
-                weight[lead, row] = validated(ridge, gram, moment, PENALTIES)
-    return xr.Dataset(
-        {
-            "mean": labelled(("station",), mean, "mean over all phases"),
-            "spread": labelled(("station",), spread, "standard deviation over all phases"),
-            "weight": labelled(
-                ("horizon", "station", "elm_unit"), weight, "read-out weight, then the constant"
-            ),
-        }
-    )
+                weight[lead, row] = tune_penalty(gram, moment, PENALTIES)
+    own = station_coefficients(mean=(mean, "mean over all phases"), spread=(spread, "standard deviation"))
+    dims = ("horizon", "station", "elm_unit")
+    return own.assign(weight=labelled(dims, weight, "read-out weight, then the constant"))
 
 
 def elm(coefficients: xr.Dataset, block: Block) -> np.ndarray:
@@ -67,7 +58,7 @@ def elm(coefficients: xr.Dataset, block: Block) -> np.ndarray:
         history = _history(block, row, mean[row], spread[row])
         standardised = history.forecast(functools.partial(_read_out, layer, weight[:, row]))
         forecast[:, row] = mean[row] + spread[row] * standardised
-    return np.where(block.daytime, forecast, block.known.last_cycle_or_mean)
+    return np.where(block.daytime, forecast, block.last_cycle_or_mean)
 
 
 def hidden_layer(seed: int, reach: int) -> np.ndarray:
@@ -88,8 +79,8 @@ def _reach(block: Block) -> int:
 
 
 def _history(block: Block, row: int, mean: float, spread: float) -> History:
-    stand_in = (block.climate["mean"].values[row] - mean) / spread
-    return History(block, row, (block.values[row] - mean) / spread, stand_in, _reach(block))
+    fallback = (block.climate["mean"].values[row] - mean) / spread
+    return History(block, row, (block.values[row] - mean) / spread, fallback, _reach(block))
 
 
 def _activations(inputs: np.ndarray, layer: np.ndarray) -> np.ndarray:

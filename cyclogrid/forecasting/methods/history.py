@@ -1,19 +1,20 @@
 """A station's recent past as regression inputs, and the ridge fit that the learned benchmarks share."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from cyclogrid.forecasting.methods.block import Block
 
-# A week of hourly lags. Finer series are averaged over their older lags to stay within it.
+# This is a week of hourly lags. The older lags of a finer series are averaged to stay within it.
 MAX_INPUTS = 168
-# The size of a training matrix, 160 MB. A longer training period is thinned evenly.
+# A training matrix may take 160 MB. A longer training period is thinned evenly.
 MAX_TRAINING_CELLS = 20_000_000
 _ISSUES_AT_ONCE = 4096
-# Of this many stretches of the training period, every fourth is held out to choose a penalty.
+# The training period is cut into this many stretches. Every fourth is held out to validate the penalty.
 _STRETCHES = 40
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def input_edges(reach: int) -> np.ndarray:
@@ -31,15 +32,15 @@ def input_edges(reach: int) -> np.ndarray:
 class History:
     """The last ``reach`` steps of one station's series, as they stood at any issue time.
 
-    ``stand_in`` gives for each phase what replaces a gap, and the time before the series starts.
+    ``fallback`` holds a value for each phase. It fills gaps, and the time before the series starts.
     Issue times are positions on the block's time axis, and may lie before its start.
     """
 
-    def __init__(self, block: Block, row: int, series: np.ndarray, stand_in: np.ndarray, reach: int) -> None:
+    def __init__(self, block: Block, row: int, series: np.ndarray, fallback: np.ndarray, reach: int) -> None:
         self.block, self.row, self.edges = block, row, input_edges(reach)
-        self.filled = np.where(np.isfinite(series), series, stand_in[block.phase]).astype(np.float64)
+        self.filled = np.where(np.isfinite(series), series, fallback[block.phase]).astype(np.float64)
         self._margin = reach + int(block.lags.max())
-        earlier = stand_in[(block.phase[0] + np.arange(-self._margin, 0)) % block.cycle.length]
+        earlier = fallback[(block.phase[0] + np.arange(-self._margin, 0)) % block.cycle.length]
         self._sums = np.concatenate([[0], earlier, self.filled]).cumsum()
 
     def inputs(self, issues: np.ndarray) -> np.ndarray:
@@ -51,7 +52,7 @@ class History:
         return inputs
 
     def training_issues(self, columns: int) -> tuple[np.ndarray, np.ndarray]:
-        """The issue times to fit a matrix of that many columns on, and which of them are held out.
+        """Choose the issue times for a training matrix of that many columns, and those to hold out.
 
         They are those with all inputs present, unless that would discard over half of the data.
         """
@@ -61,8 +62,13 @@ class History:
         latest_present = np.diff(gaps)[reach - 1 :] == 0
         issues = np.flatnonzero(complete if 2 * complete.sum() >= latest_present.sum() else latest_present)
         # Multiples of the golden ratio fall evenly on every phase, as a fixed stride would not.
-        issues = issues[issues * _GOLDEN_RATIO % 1 * issues.size * columns < MAX_TRAINING_CELLS]
+        issues = issues[issues * GOLDEN_RATIO % 1 * issues.size * columns < MAX_TRAINING_CELLS]
         return issues, np.arange(issues.size) * _STRETCHES // max(1, issues.size) % 4 == 1
+
+    @staticmethod
+    def targets(series: np.ndarray, issues: np.ndarray, lag: int) -> np.ndarray:
+        """The series at the targets of those issue times, NaN past its end."""
+        return np.where(issues + lag < series.size, series.take(issues + lag, mode="clip"), np.nan)
 
     def forecast(self, read_out: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
         """Forecasts on (horizon, target), given ``read_out(inputs, issues)`` on (horizon, issue)."""
@@ -76,13 +82,13 @@ class History:
         )
 
 
-def ahead(series: np.ndarray, issues: np.ndarray, lag: int) -> np.ndarray:
-    """The series at the targets of those issue times, NaN past its end."""
-    return np.where(issues + lag < series.size, series.take(issues + lag, mode="clip"), np.nan)
+def thin_evenly(size: int, most: float) -> np.ndarray:
+    """Pick about ``most`` of ``size`` rows. Unlike a stride, golden-ratio steps hit every phase."""
+    return np.flatnonzero(np.arange(size) * GOLDEN_RATIO % 1 * size < most)
 
 
-def ridge(gram: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
-    """Stacked ridge solutions. The penalty is a fraction of each term's own sum of squares."""
+def solve_ridge(gram: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
+    """Solve a stack of ridge regressions. The penalty is a fraction of each term's own sum of squares."""
     squares = np.diagonal(gram, axis1=-2, axis2=-1)
     # The floor keeps a term that hardly varies in training, such as a night's, from a huge coefficient.
     size = squares + 0.05 * squares.mean(axis=-1, keepdims=True)
@@ -91,13 +97,10 @@ def ridge(gram: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
     return np.linalg.solve(system, moment[..., np.newaxis])[..., 0]
 
 
-def validated(
-    solve: Callable[[np.ndarray, np.ndarray, float], np.ndarray],
-    gram: np.ndarray,
-    moment: np.ndarray,
-    penalties: Iterable[float],
+def tune_penalty(
+    gram: np.ndarray, moment: np.ndarray, penalties: np.ndarray, solve: Callable[..., Any] = solve_ridge
 ) -> np.ndarray:
-    """The solution on all samples, with the penalty that does best on those held out.
+    """Choose the penalty by hold-out validation, and return the solution on all samples.
 
     ``gram`` and ``moment`` hold ``XᵀX`` and ``Xᵀy`` of the kept samples, then of those held out.
     Penalties are tried from the strongest down, until the error rises.

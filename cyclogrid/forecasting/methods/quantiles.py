@@ -1,10 +1,10 @@
-"""Quantiles for any method, from its training errors; and the ``ch_peen`` reference."""
+"""Empirical quantiles: from any method's training errors, and of the ``ch_peen`` reference ensemble."""
 
 import numpy as np
 import xarray as xr
 
 from cyclogrid.forecasting.methods.block import Block, labelled
-from cyclogrid.forecasting.phase import ratio
+from cyclogrid.forecasting.phase import safe_divide
 
 DEFAULT_LEVELS = tuple(round(0.05 * number, 2) for number in range(1, 20))
 DAY_PARTS, FORECAST_BINS = 4, 6
@@ -22,35 +22,30 @@ def fit_error_quantiles(forecast: np.ndarray, block: Block) -> xr.Dataset:
     centres, errors = np.zeros(shape, np.float32), np.zeros((*shape, levels.size), np.float32)
     part_of = np.zeros((stations, block.cycle.day), np.int8)
     for row in range(stations):
-        samples = np.flatnonzero(np.isfinite(block.scaling.index[row] + forecast[0, row]))
-        time_of_day = block.time_of_day[row, samples]
-        counts = np.bincount(time_of_day, minlength=block.cycle.day)
-        share = ratio(np.cumsum(counts) - counts / 2, np.array(samples.size))
+        # A user's method may have forecast other targets at each horizon.
+        known = np.isfinite(block.scaling.index[row] + forecast[:, row])
+        counts = np.bincount(block.time_of_day[row, known.any(axis=0)], minlength=block.cycle.day)
+        share = safe_divide(np.cumsum(counts) - counts / 2, counts.sum())
         part_of[row] = np.minimum(share * DAY_PARTS, DAY_PARTS - 1)
-        part = part_of[row, time_of_day].astype(int)
-        size = np.bincount(part, minlength=DAY_PARTS)
-        sorted_part = np.repeat(np.arange(DAY_PARTS), size)
-        rank = np.arange(samples.size) - (np.cumsum(size) - size)[sorted_part]
-        cell = sorted_part * FORECAST_BINS + rank * FORECAST_BINS // size[sorted_part]
-        for lead, values in enumerate(forecast[:, row, samples]):
-            index = ((values - block.scaling.origin[row]) / block.scaling.scale[row, samples]).clip(
-                -_SPAN, _SPAN
-            )
-            order = np.argsort(index + 4 * _SPAN * part)
-            error = (values - block.values[row, samples]) / -block.scaling.scale[row, samples]
+        for lead, samples in enumerate(map(np.flatnonzero, known)):
+            part = part_of[row, block.time_of_day[row, samples]].astype(int)
+            size = np.bincount(part, minlength=DAY_PARTS)
+            sorted_part = np.repeat(np.arange(DAY_PARTS), size)
+            rank = np.arange(samples.size) - (np.cumsum(size) - size)[sorted_part]
+            cell = sorted_part * FORECAST_BINS + rank * FORECAST_BINS // size[sorted_part]
+            values, scale = forecast[lead, row, samples], block.scaling.scale[row, samples]
+            index = ((values - block.scaling.origin[row]) / scale).clip(-_SPAN, _SPAN)
+            order, error = np.argsort(index + 4 * _SPAN * part), (block.values[row, samples] - values) / scale
             table = grouped_quantiles(error[order], cell, DAY_PARTS * FORECAST_BINS, levels)
             middle = grouped_quantiles(index[order], cell, DAY_PARTS * FORECAST_BINS, np.array([0.5]))
             errors[lead, row], centres[lead, row] = table.reshape(errors.shape[2:]), middle.reshape(shape[2:])
     dims = ("horizon", "station", "day_part", "forecast_bin")
-    return xr.Dataset(
-        {
-            "day_part_of": labelled(("station", "time_of_day"), part_of, "part of the day"),
-            "bin_centre": labelled(dims, centres, "median forecast index of the bin"),
-            "error_quantile": labelled(
-                (*dims, "quantile"), errors, "quantile of observed minus forecast index"
-            ),
-        }
-    )
+    tables = {
+        "day_part_of": labelled(("station", "time_of_day"), part_of, "part of the day"),
+        "bin_centre": labelled(dims, centres, "median forecast index of the bin"),
+        "error_quantile": labelled((*dims, "quantile"), errors, "quantile of observed minus forecast index"),
+    }
+    return xr.Dataset(tables)
 
 
 def error_quantiles(coefficients: xr.Dataset, forecast: np.ndarray, block: Block) -> np.ndarray:
@@ -64,16 +59,12 @@ def error_quantiles(coefficients: xr.Dataset, forecast: np.ndarray, block: Block
             index = np.nan_to_num((values - block.scaling.origin[row]) / scale)
             bins = np.maximum.accumulate(centres[lead, row].astype(float), axis=1)
             knots = (bins + 4 * _SPAN * np.arange(DAY_PARTS)[:, np.newaxis]).ravel()
-            place = np.interp(
-                index.clip(bins[part, 0], bins[part, -1]) + 4 * _SPAN * part, knots, np.arange(knots.size)
-            )
-            table, weight = (
-                errors[lead, row].reshape(knots.size, -1),
-                (place % 1).astype(np.float32)[:, np.newaxis],
-            )
-            error = (1 - weight) * table[np.floor(place).astype(int)] + weight * table[
-                np.ceil(place).astype(int)
-            ]
+            index = index.clip(bins[part, 0], bins[part, -1])
+            place = np.interp(index + 4 * _SPAN * part, knots, np.arange(knots.size))
+            table = errors[lead, row].reshape(knots.size, -1)
+            lower, upper = table[np.floor(place).astype(int)], table[np.ceil(place).astype(int)]
+            weight = (place % 1).astype(np.float32)[:, np.newaxis]
+            error = (1 - weight) * lower + weight * upper
             quantiles[lead, :, row][:, lit] = values + error.T * scale
     return quantiles
 
@@ -92,10 +83,8 @@ def grouped_quantiles(values: np.ndarray, group: np.ndarray, groups: int, levels
         return np.zeros((groups, levels.size))
     ordered = np.sort(values.clip(-_SPAN, _SPAN) + 4 * _SPAN * group)
     rank = np.cumsum(size, axis=0) - size + ((size + 1) * levels - 1).clip(0, np.maximum(size - 1, 0))
-    quantiles = (
-        np.interp(rank, np.arange(values.size), ordered) - 4 * _SPAN * np.arange(groups)[:, np.newaxis]
-    )
-    return np.where(size > 0, quantiles, 0)
+    shifted = np.interp(rank, np.arange(values.size), ordered)
+    return np.where(size > 0, shifted - 4 * _SPAN * np.arange(groups)[:, np.newaxis], 0)
 
 
 def fit_ch_peen(block: Block) -> xr.Dataset:
@@ -110,21 +99,16 @@ def fit_ch_peen(block: Block) -> xr.Dataset:
         seen = np.bincount(block.phase[known], minlength=block.cycle.length)[:, np.newaxis] > 0
         overall = grouped_quantiles(series[known], np.zeros(known.sum(), int), 1, levels)
         tables.append(np.where(seen, table, overall))
-    return xr.Dataset(
-        {"index": labelled(("station", "phase", "quantile"), np.array(tables), "quantile of the index")}
-    )
+    dims = ("station", "phase", "quantile")
+    return xr.Dataset({"index": labelled(dims, np.array(tables), "quantile of the index")})
 
 
 def ch_peen(coefficients: xr.Dataset, block: Block) -> np.ndarray:
     """The ensemble's mean: the phase's mean index, times ``R(t+n)``."""
-    return np.broadcast_to(
-        block.scaling.origin + block.scaling.index_mean * block.scaling.scale,
-        (block.lags.size, *block.values.shape),
-    )
+    return block.at_every_horizon(block.scaling.origin + block.scaling.index_mean * block.scaling.scale)
 
 
 def ch_peen_quantiles(coefficients: xr.Dataset, block: Block) -> np.ndarray:
     index = block.at_target(coefficients["index"].transpose("quantile", "station", "phase"))
-    return np.broadcast_to(
-        block.scaling.origin + index * block.scaling.scale.clip(0), (block.lags.size, *index.shape)
-    )
+    values = block.scaling.origin + index * block.scaling.scale.clip(0)
+    return np.broadcast_to(values, (block.lags.size, *values.shape))

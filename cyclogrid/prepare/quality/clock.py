@@ -1,4 +1,4 @@
-"""Days on which a station's daylight comes earlier or later than the sun's."""
+"""Finding clock shifts: days on which a station's daylight comes earlier or later than the sun's."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,6 @@ from cyclogrid.prepare.quality.flags import CLOCK_SHIFT
 from cyclogrid.prepare.quality.series import MEMORY, Series
 from cyclogrid.prepare.quality.thresholds import Thresholds
 
-# Irradiance is capped here, so that dawn and dusk set a day's timing and clouds at noon do not.
-_DAYLIGHT = 100.0
 _LONGEST_STEP = 3 * HOUR
 _SHAPE_TOLERANCE = 0.25
 _LONGEST_SILENCE_DAYS = 10
@@ -37,11 +35,11 @@ def clock_flags(series: Series, thresholds: Thresholds) -> dict[int, np.ndarray]
 
 
 def clock_shifts(series: Series, thresholds: Thresholds) -> list[ClockShift]:
-    """The shifts that reject their days, then the slight ones that are only worth a note."""
+    """Find the large shifts, which reject their days, and then the slight ones, which only get a note."""
     if series.clear_sky is None or series.calendar.step > _LONGEST_STEP:
         return []
     hours, undue, whole = _daily_timing(series, series.clear_sky)
-    # The first and last day may be cut short, by the axis or by blank rows, and follow the day beside them.
+    # The first and last day may be cut short, so they take the delay of the day beside them.
     lit = np.flatnonzero(~np.isnan(hours))
     whole[lit[:1]] = whole[lit[-1:]] = False
     if lit.size > 2:
@@ -52,17 +50,17 @@ def clock_shifts(series: Series, thresholds: Thresholds) -> list[ClockShift]:
     shifts = []
     for least, patience in ((gross, 1), (slight, _SLIGHT_SHIFT_PATIENCE)):
         shifted = whole & undue & (np.abs(hours) >= least)
-        for spell in _spells(shifted, whole & (np.abs(hours) < least / 2)):
-            # The shift before it may have taken in some of its days.
+        for spell in _split_spells(shifted, whole & (np.abs(hours) < least / 2)):
+            # The previous shift may already have claimed some of these days.
             spell = spell[~np.isnan(hours[spell])]
             if spell.size >= patience * thresholds.clock_shift_days:
-                shifts.append(_describe(spell, hours, rejected=least == gross))
+                shifts.append(_describe_shift(spell, hours, rejected=least == gross))
                 hours[shifts[-1].first_day : shifts[-1].last_day + 1] = np.nan
     return shifts
 
 
 def runs_slow(series: Series, thresholds: Thresholds) -> np.ndarray:
-    """For each sample: whether the stamps were behind the sun on most of the last few days before its own."""
+    """Mark the samples before whose day the stamps were behind the sun on most of the last few days."""
     if series.clear_sky is None or series.calendar.step > _LONGEST_STEP:
         return np.zeros(series.values.size, bool)
     hours, undue, whole = _daily_timing(series, series.clear_sky)
@@ -78,15 +76,17 @@ def runs_slow(series: Series, thresholds: Thresholds) -> np.ndarray:
     return (slow_so_far[stop] - slow_so_far[start] > _RECENT_DAYS / 2)[series.day]
 
 
-def _spells(shifted: np.ndarray, punctual: np.ndarray) -> list[np.ndarray]:
+def _split_spells(shifted: np.ndarray, punctual: np.ndarray) -> list[np.ndarray]:
     days = np.flatnonzero(shifted)
     apart = (np.diff(np.cumsum(punctual)[days]) >= _PUNCTUAL_DAYS) | (np.diff(days) > _LONGEST_SILENCE_DAYS)
     return np.split(days, np.flatnonzero(apart) + 1)
 
 
 def _daily_timing(series: Series, clear_sky: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each day: its delay in hours, whether it has undue light, and whether it looks like a whole day."""
-    seen, due = (np.minimum(np.fmax(light, 0), _DAYLIGHT) / _DAYLIGHT for light in (series.light, clear_sky))
+    """For each day: its delay in hours, whether it has light where none is due, and whether it is whole."""
+    # Light is capped, so that dawn and dusk set a day's timing and clouds at noon do not.
+    cap = series.quantity.daylight
+    seen, due = (np.minimum(np.fmax(light, 0), cap) / cap for light in (series.light, clear_sky))
     seen_wave, due_wave = (series.daily_sum(light * series.calendar.daily_wave) for light in (seen, due))
     seen_length, due_length = series.daily_sum(seen), series.daily_sum(due)
     step_hours = series.calendar.step / HOUR
@@ -98,19 +98,19 @@ def _daily_timing(series: Series, clear_sky: np.ndarray) -> tuple[np.ndarray, np
     )
     hours = np.angle(seen_wave * due_wave.conj()) * 12 / np.pi
     hours[seen_length == 0] = np.nan
-    # A tilted plant sees more than a flat sensor at one end of the day, but nothing in the dark.
-    comparable = clear_sky == 0 if series.quantity == "pv_power" else ~np.isnan(clear_sky)
+    # A tilted plant, or diffuse light under cloud, can exceed the clear sky by day, but not in the dark.
+    comparable = ~np.isnan(clear_sky) if series.quantity.peaks_at_clear_sky else clear_sky == 0
     surplus = series.daily_sum(np.where(comparable, np.maximum(seen - due, 0), 0)) * step_hours
     # Fog, a hill or a gap moves the middle of the day too, but only a clock puts light where none is due.
     return hours, surplus >= np.minimum(np.abs(hours), 3) / 3, whole
 
 
-def _describe(spell: np.ndarray, hours: np.ndarray, *, rejected: bool) -> ClockShift:
-    # Measured from the circular mean, so that shifts near twelve hours do not cancel.
+def _describe_shift(spell: np.ndarray, hours: np.ndarray, *, rejected: bool) -> ClockShift:
+    # Delays are measured from their circular mean, so that shifts near twelve hours do not cancel.
     centre = np.angle(np.exp(1j * np.pi / 12 * hours[spell]).sum()) * 12 / np.pi
     departure = (hours - centre + 12) % 24 - 12
     size = float(centre + np.median(departure[spell]))
-    # Dull days at either end prove nothing alone, and belong to the spell if they lean its way.
+    # A dull day proves nothing alone. At either end, it joins the spell if its delay is similar.
     leaning = np.abs(departure) < abs(size) / 2
     first, last = int(spell[0]), int(spell[-1])
     while first > 0 and leaning[first - 1]:

@@ -6,6 +6,7 @@ import numbers
 from dataclasses import asdict, dataclass, fields
 
 from cyclogrid.core.errors import InputError
+from cyclogrid.core.quantities import BsrnLimit
 
 _SIGNED = ("physical_minimum", "rare_minimum", "temperature_minimum", "temperature_maximum", "plant_minimum")
 # The upper bounds on runs keep the history that a live forecast needs within two weeks.
@@ -47,7 +48,7 @@ class Thresholds:
     0.9
     """
 
-    # BSRN limits: from the minimum to factor · S · cos(zenith)^1.2 + margin.
+    # The BSRN limits of GHI run from the minimum to factor · S · cos(zenith)^1.2 + margin.
     physical_minimum: float = -4.0
     physical_factor: float = 1.5
     physical_margin: float = 100.0
@@ -55,13 +56,11 @@ class Thresholds:
     rare_factor: float = 1.2
     rare_margin: float = 50.0
 
-    # Stuck and interpolated irradiance.
     run_hours: float = 2.0
     run_samples: int = 4
     run_minimum: float = 20.0
     line_tolerance: float = 1.0
 
-    # Signal at night.
     night_zenith: float = 100.0
     night_offset: float = 10.0
     night_signal: float = 60.0
@@ -98,6 +97,17 @@ class Thresholds:
     usable_fraction: float = 0.4
     faulty_fraction: float = 0.2
     usable_samples: int = 10
+
+    def bsrn_limits(self, physical: BsrnLimit, rare: BsrnLimit) -> list[BsrnLimit]:
+        """A quantity's own limits, with any factor or margin that the user has changed."""
+
+        def choose(name: str, own: float) -> float:
+            return own if getattr(self, name) == getattr(Thresholds, name) else float(getattr(self, name))
+
+        return [
+            BsrnLimit(choose(f"{kind}_factor", factor), exponent, choose(f"{kind}_margin", margin))
+            for kind, (factor, exponent, margin) in (("physical", physical), ("rare", rare))
+        ]
 
     def to_json(self) -> str:
         return json.dumps(asdict(self), default=lambda number: number.item())

@@ -1,1 +1,1 @@
-"""From parsed tables to blocks of a network."""
+"""Joining parsed tables into the blocks of a network."""

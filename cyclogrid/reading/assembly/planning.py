@@ -1,4 +1,4 @@
-"""From the outlines of all pieces to one plan: stations, their places, and the time axis."""
+"""Planning a network from its segments: which of them fit, their stations, and the time axis."""
 
 import dataclasses
 import itertools
@@ -6,57 +6,27 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from cyclogrid.core.damage import Damage, Finding
 from cyclogrid.core.durations import format_duration
 from cyclogrid.core.errors import InputError
-from cyclogrid.core.network import QUANTITIES
-from cyclogrid.reading.assembly.pieces import Outline, Reading
-from cyclogrid.reading.meaning.positions import Place, distance_degrees, listed_as, swapped_stations
-from cyclogrid.reading.meaning.vocabulary import words
-from cyclogrid.reading.times.axis import (
-    TimeAxis,
-    coarser_ends,
-    grid_offset,
-    interval_ends,
-    nearest_slots,
-    usual_step,
-)
-from cyclogrid.reading.times.zones import standard_offset, wall_clock
+from cyclogrid.core.notes import Damage, Finding
+from cyclogrid.reading.assembly.segments import Grid, Segment
+from cyclogrid.reading.schema.positions import Place, distance_degrees, find_swapped_positions, match_stations
+from cyclogrid.reading.schema.vocabulary import words
+from cyclogrid.reading.times.axis import EPOCH, STRAY_GAP, TimeAxis, format_minute, grid_offset, usual_step
 
 _CONVINCING_STEPS = 6
 _MOVED_DEGREES = 0.5
 _SHORTEST_MONTH = np.timedelta64(28, "D")
 _DATE_IN_NAME = re.compile(r"([-_ ]+(19|20)\d\d([-_]?\d\d){0,2})+$")
 
-
-@dataclass(frozen=True)
-class Timing:
-    """Where a piece's stamps fall, and what they mean."""
-
-    step: np.timedelta64
-    offset: np.timedelta64
-    reading: Reading
-
-    def ends(self, stamps: np.ndarray) -> np.ndarray:
-        slots = nearest_slots(stamps, self.step, self.offset)
-        return interval_ends(slots, self.step, self.reading.label or "end")
-
-    def longer_ends(self, ends: np.ndarray, step: np.timedelta64) -> np.ndarray:
-        """The end of the longer interval that each of ours is in. Load has the days of its own clock."""
-        quantity = QUANTITIES.get(self.reading.variable)
-        zone = self.reading.attrs.get("clock") or self.reading.zone
-        if step % np.timedelta64(1, "D") or not (zone and quantity and quantity.follows_local_clock):
-            return coarser_ends(ends, self.step, step)
-        local = wall_clock(ends - self.step, zone) + self.step
-        return coarser_ends(local, self.step, step) - standard_offset(zone, ends[-1])
+_STRAY_COUNT, _STRAY_SHARE = 3, 0.02
 
 
-def station_names(outlines: Sequence[Outline], listed: Mapping[str, Place]) -> list[str]:
-    """Each piece's station. A file's name gives it: the listed station in it, or the name less any date."""
+def station_names(segments: Sequence[Segment], listed: Mapping[str, Place]) -> list[str]:
+    """Name each segment's station. A file's name gives the listed station in it, or itself less a date."""
 
     def from_file_name(stem: str) -> str:
         undated = _DATE_IN_NAME.sub("", stem) or stem
@@ -69,44 +39,43 @@ def station_names(outlines: Sequence[Outline], listed: Mapping[str, Place]) -> l
             return next(iter(listed))
         return max(inside, key=len, default=undated)
 
-    stems = {outline.station for outline in outlines if outline.reading.named_after_file}
-    entries = listed_as([*stems, *(_DATE_IN_NAME.sub("", stem) for stem in stems)], listed)
+    stems = {segment.station for segment in segments if segment.reading.named_after_file}
+    entries = match_stations([*stems, *(_DATE_IN_NAME.sub("", stem) for stem in stems)], listed)
     by_words = {words(name): name for name in listed}
     names = {stem: from_file_name(stem) for stem in stems}
-    return [names[each.station] if each.reading.named_after_file else each.station for each in outlines]
+    return [names[each.station] if each.reading.named_after_file else each.station for each in segments]
 
 
-def own_places(outlines: Sequence[Outline], findings: list[Finding]) -> dict[str, Place]:
-    """Each station's place as its latest file gives it."""
+def places_in_files(segments: Sequence[Segment], findings: list[Finding]) -> dict[str, Place]:
     places: dict[str, Place] = {}
-    for outline in sorted(outlines, key=lambda outline: outline.last):
-        name = outline.station
-        if distance_degrees(places.get(name, {}), outline.place) > _MOVED_DEGREES:
-            detail = "this position is used, far from an earlier file's. Give the right one with --stations."
-            findings.append(Damage("position", detail, outline.reading.origin, station=name))
-        places[name] = places.get(name, {}) | outline.place
+    for segment in sorted(segments, key=lambda segment: segment.last):
+        name = segment.station
+        if distance_degrees(places.get(name, {}), segment.place) > _MOVED_DEGREES:
+            detail = "this position is used, far from an earlier file's. Give the right one with `stations=`."
+            findings.append(Damage("position", detail, segment.reading.origin, station=name))
+        places[name] = places.get(name, {}) | segment.place
     return places
 
 
-def with_listed_places(
+def merge_places(
     stations: Sequence[str], own: Mapping[str, Place], listed: Mapping[str, Place], *, required: bool
 ) -> tuple[dict[str, Place], list[Finding]]:
-    """Places with the positions table's word over the files' own, and what is wrong with them."""
-    entries = listed_as(stations, listed)
+    """Let the positions table override the files' own places, and report what is wrong with the result."""
+    entries = match_stations(stations, listed)
     places = {name: own.get(name, {}) | listed.get(entries.get(name, ""), {}) for name in stations}
     if listed and required and not entries and not all("latitude" in place for place in places.values()):
         raise InputError(
             f"The positions table lists {', '.join(map(repr, list(listed)[:5]))}, and places none of the "
             f"data's stations, such as {', '.join(map(repr, stations[:5]))}. Use the same identifiers in "
-            "both (--stations, --column station=NAME)."
+            'both (`stations=`, `columns={"station": "NAME"}`).'
         )
-    for name in swapped_stations(places):
+    for name in find_swapped_positions(places):
         latitude, longitude = places[name].pop("latitude"), places[name].pop("longitude")
         fault = f"latitude {latitude:g} and longitude {longitude:g} look swapped, and are not used."
         places[name]["fault"] = Damage("position", f"{fault} Correct them.")
     placed = {name for name, place in places.items() if {"latitude", "longitude"} <= set(place)}
     absent = Damage(
-        "position", "No position is known, so it has no sun and is off the maps. Add it to --stations."
+        "position", "No position is known, so it has no sun and is off the maps. Add it to `stations=`."
     )
     return places, [
         dataclasses.replace(place.get("fault", absent), station=name)
@@ -115,72 +84,159 @@ def with_listed_places(
     ]
 
 
-def plan_timings(outlines: Sequence[Outline]) -> dict[Outline, Timing]:
-    common = _common_grid(outlines)
-    return {outline: Timing(*_grid(outline, common), outline.reading) for outline in outlines}
+def plan_grids(segments: Sequence[Segment]) -> dict[Segment, Grid]:
+    """Give each segment its own step and offset, or the common ones if it is too sparse to show its own."""
+    step, offset = _common_grid(segments)
+    grids = {}
+    for each in segments:
+        sparse = each.step_count < max(_CONVINCING_STEPS, each.count / 2)
+        if each.step is None or (sparse and each.step > step):
+            grids[each] = Grid(step, offset, each.reading)
+        else:
+            grids[each] = Grid(each.step, each.offset, each.reading)
+    return grids
 
 
-def plan_axis(pieces: Mapping[Outline, Timing], wanted: np.timedelta64 | None) -> TimeAxis:
-    names, timings = [outline.station for outline in pieces], list(pieces.values())
-    bounds = [timing.ends(np.array([outline.first, outline.last])) for outline, timing in pieces.items()]
-    step = timings[0].step if wanted is None else wanted
-    multiple = format_duration(common_multiple([timing.step for timing in timings]))
-    for name, timing in zip(names, timings, strict=True):
-        if timing.step >= _SHORTEST_MONTH:
+def plan_axis(by_segment: Mapping[Segment, Grid], wanted: np.timedelta64 | None) -> TimeAxis:
+    names, grids = [segment.station for segment in by_segment], list(by_segment.values())
+    bounds = [grid.ends(np.array([segment.first, segment.last])) for segment, grid in by_segment.items()]
+    step = grids[0].step if wanted is None else wanted
+    multiple = format_duration(_common_multiple([grid.step for grid in grids]))
+    for name, grid in zip(names, grids, strict=True):
+        if grid.step >= _SHORTEST_MONTH:
             raise InputError(
-                f"{timing.reading.origin} has a step of {format_duration(timing.step)}, and months and years "
-                "are not regular steps. Give weekly or finer data, and check the time column (--column)."
+                f"{grid.reading.origin} has a step of {format_duration(grid.step)}, and months and years "
+                "are not regular steps. Give weekly or finer data, and check the time column (`columns=`)."
             )
-        if wanted is None and timing.step != step:
+        if wanted is None and grid.step != step:
             raise InputError(
-                f"Station {names[0]!r} has a step of {format_duration(step)} in {timings[0].reading.origin}, "
-                f"and station {name!r} one of {format_duration(timing.step)} in {timing.reading.origin}. "
-                f"Average them to a common one with --step {multiple}."
+                f"Station {names[0]!r} has a step of {format_duration(step)} in {grids[0].reading.origin}, "
+                f"and station {name!r} one of {format_duration(grid.step)} in {grid.reading.origin}. "
+                f'Average them to a common one with `step="{multiple}"`.'
             )
-        if step % timing.step:
+        if step % grid.step:
             raise InputError(
-                f"--step {format_duration(step)} is not a multiple of the step of "
-                f"{format_duration(timing.step)} in {timing.reading.origin}, and values are only ever "
-                f"averaged. Use --step {multiple} or a multiple of it."
+                f'`step="{format_duration(step)}"` is not a multiple of the step of '
+                f"{format_duration(grid.step)} in {grid.reading.origin}, and values are only ever "
+                f'averaged. Use `step="{multiple}"` or a multiple of it.'
             )
-    if any(timing.step != step for timing in timings):
-        bounds = [timing.longer_ends(ends, step) for ends, timing in zip(bounds, timings, strict=True)]
-    for name, timing, ends in zip(names, timings, bounds, strict=True):
+    if any(grid.step != step for grid in grids):
+        bounds = [grid.longer_ends(ends, step) for ends, grid in zip(bounds, grids, strict=True)]
+    for name, grid, ends in zip(names, grids, bounds, strict=True):
         if (ends[0] - bounds[0][0]) % step:
             raise InputError(
-                f"The intervals of station {name!r} in {timing.reading.origin} end at other minutes than "
-                f"those of station {names[0]!r}. Average them with --step {format_duration(2 * step)}."
+                f"The intervals of station {name!r} in {grid.reading.origin} end at other minutes than "
+                f'those of station {names[0]!r}. Average them with `step="{format_duration(2 * step)}"`.'
             )
     return TimeAxis.covering(np.min(bounds), np.max(bounds), step)
 
 
-def _common_grid(outlines: Sequence[Outline]) -> tuple[np.timedelta64, np.timedelta64]:
-    """The step and offset that most samples have, for pieces too short to show their own."""
+def _common_grid(segments: Sequence[Segment]) -> tuple[np.timedelta64, np.timedelta64]:
     votes: Counter[tuple[np.timedelta64, np.timedelta64]] = Counter()
-    for outline in outlines:
-        if outline.step is not None:
-            votes[outline.step, outline.offset] += outline.step_count
+    for segment in segments:
+        if segment.step is not None:
+            votes[segment.step, segment.offset] += segment.step_count
     if votes:
         return votes.most_common(1)[0][0]
-    stamps = np.unique([outline.first for outline in outlines])
+    stamps = np.unique([segment.first for segment in segments])
     step = usual_step(stamps)[0]
     if step is None:
         raise InputError(
-            f"{outlines[0].reading.origin} holds a single time, and at least two are needed. Give more data."
+            f"{segments[0].reading.origin} holds a single time, and at least two are needed. Give more data."
         )
     return step, grid_offset(stamps, step)
 
 
-def _grid(
-    outline: Outline, common: tuple[np.timedelta64, np.timedelta64]
-) -> tuple[np.timedelta64, np.timedelta64]:
-    if outline.step is None:
-        return common
-    sparse = outline.step_count < max(_CONVINCING_STEPS, outline.count / 2)
-    return common if sparse and outline.step > common[0] else (outline.step, outline.offset)
-
-
-def common_multiple(steps: Sequence[np.timedelta64]) -> np.timedelta64:
-    """The shortest step that holds each a whole number of times, or a year if that is shorter."""
+def _common_multiple(steps: Sequence[np.timedelta64]) -> np.timedelta64:
     microseconds = math.lcm(*(int(step.astype(np.int64)) for step in set(steps)))
     return np.timedelta64(min(microseconds, 366 * 86400 * 10**6), "us")
+
+
+def drop_other_variables(segments: Sequence[Segment], findings: list[Finding]) -> list[Segment]:
+    """Drop the odd file that holds another quantity. If there are many, the user must choose."""
+    files = {segment.reading.origin: segment.reading.variable for segment in segments}
+    usual, count = Counter(files.values()).most_common(1)[0]
+    for origin, variable in files.items():
+        if variable != usual:
+            fault = f"{origin} holds {variable}, and other files hold {usual}. Choose one with `variable=`."
+            if count < 0.75 * len(files):
+                raise InputError(fault)
+            findings.append(Damage("file", fault, origin))
+    return [segment for segment in segments if segment.reading.variable == usual]
+
+
+def drop_stray_times(segments: Sequence[Segment], findings: list[Finding]) -> list[Segment]:
+    """Drop the few stamps that lie more than a year from all the others."""
+    periods: list[list[Segment]] = []
+    reach = segments[0].last
+    for segment in sorted(segments, key=lambda segment: segment.first):
+        if not periods or segment.first - reach > STRAY_GAP:
+            periods.append([])
+            reach = segment.last
+        periods[-1].append(segment)
+        reach = max(reach, segment.last)
+    sizes = [_longest_record(period) for period in periods]
+    main = periods[int(np.argmax(sizes))]
+    span = f"{format_minute(main[0].first)} to {format_minute(max(segment.last for segment in main))}"
+    few = min(max(_STRAY_COUNT, _STRAY_SHARE * max(sizes)), max(sizes) / 2)
+    strays = [each for period, size in zip(periods, sizes, strict=True) if size <= few for each in period]
+    for each in strays:
+        detail = f"the stamp {format_minute(each.first)} lies far from the rest, which run from {span}."
+        findings.append(Damage("stray time", detail, each.reading.origin, None, each.station, each.count))
+    return _without(segments, strays)
+
+
+def drop_old_snapshots(segments: Sequence[Segment], findings: list[Finding]) -> list[Segment]:
+    """Keep only the latest copy where a provider publishes a period again as it grows."""
+    by_station: dict[str, list[Segment]] = {}
+    for segment in segments:
+        if segment.reading.published is not None:
+            by_station.setdefault(segment.station, []).append(segment)
+    replaced = []
+    for old, new in (pair for alike in by_station.values() for pair in itertools.permutations(alike, 2)):
+        later = (new.last, new.reading.published or ()) > (old.last, old.reading.published or ())
+        if later and new.first <= old.first and new.reading.origin != old.reading.origin:
+            detail = f"{new.reading.origin} is a later snapshot of this period, and wins."
+            findings.append(Damage("snapshot", detail, old.reading.origin, station=old.station))
+            replaced.append(old)
+    return _without(segments, replaced)
+
+
+def drop_odd_steps(
+    grids: dict[Segment, Grid], wanted: np.timedelta64 | None, findings: list[Finding]
+) -> dict[Segment, Grid]:
+    """Drop the segments whose intervals do not fit, if those of most stations do."""
+    phases = {
+        each: (t.step, (t.ends(np.array([each.first]))[0] - EPOCH) % t.step) for each, t in grids.items()
+    }
+    votes = Counter(
+        phase for phase, _ in dict.fromkeys((phase, each.station) for each, phase in phases.items())
+    )
+    usual = votes.most_common(1)[0][0]
+    odd = [
+        each for each, phase in phases.items() if (phase != usual if wanted is None else wanted % phase[0])
+    ]
+    if 2 * len({each.station for each in odd}) >= len({each.station for each in grids}):
+        return grids
+    for each in odd:
+        step = phases[each][0]
+        fault = f"its step is {format_duration(step)}" if step != usual[0] else "its intervals are offset"
+        remedy = 2 * step if step == usual[0] else _common_multiple([step, usual[0]])
+        detail = (
+            f"{fault} from {format_minute(each.first)} to {format_minute(each.last)}. "
+            f'To keep it, average all stations with `step="{format_duration(remedy)}"`.'
+        )
+        findings.append(Damage("step", detail, each.reading.origin, station=each.station))
+    return {each: grids[each] for each in _without(list(grids), odd)}
+
+
+def _longest_record(segments: Sequence[Segment]) -> int:
+    counts: Counter[str] = Counter()
+    for segment in segments:
+        counts[segment.station] += segment.count
+    return max(counts.values())
+
+
+def _without(segments: Sequence[Segment], dropped: Sequence[Segment]) -> list[Segment]:
+    gone = set(dropped)
+    return [segment for segment in segments if segment not in gone]

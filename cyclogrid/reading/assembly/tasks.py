@@ -1,41 +1,46 @@
-"""Parsing and assembling as Dask tasks. The samples stay where they were parsed; outlines come back."""
+"""Parsing and assembling as Dask tasks. Samples stay on the workers, and only metadata come back."""
 
 import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import Delayed, delayed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
-from cyclogrid.core.blocks import active_client, block_slices, station_chunks
-from cyclogrid.core.damage import Damage, Finding
+from cyclogrid.core.blocks import block_slices, station_chunks
+from cyclogrid.core.cluster import active_client
 from cyclogrid.core.errors import InputError
 from cyclogrid.core.network import COORDINATE_ATTRS
-from cyclogrid.reading.assembly.filling import BlockPlan, StationPlan, assemble
-from cyclogrid.reading.assembly.keeping import outliving_the_client
-from cyclogrid.reading.assembly.labelling import in_one_unit
-from cyclogrid.reading.assembly.pieces import Outline, Parsed, Reading
+from cyclogrid.core.notes import Finding
+from cyclogrid.core.tasks import compute, persist
 from cyclogrid.reading.assembly.planning import (
-    own_places,
+    drop_odd_steps,
+    drop_old_snapshots,
+    drop_other_variables,
+    drop_stray_times,
+    merge_places,
+    places_in_files,
     plan_axis,
-    plan_timings,
+    plan_grids,
     station_names,
-    with_listed_places,
 )
-from cyclogrid.reading.assembly.screening import (
-    without_odd_steps,
-    without_old_snapshots,
-    without_other_variables,
-    without_strays,
+from cyclogrid.reading.assembly.segments import (
+    BlockPlan,
+    ParsedBatch,
+    Schema,
+    Segment,
+    StationPlan,
+    regrid_block,
 )
-from cyclogrid.reading.meaning.positions import Place, station_coordinates
+from cyclogrid.reading.metadata import harmonize_units
 from cyclogrid.reading.options import Options
+from cyclogrid.reading.schema.positions import Place, station_coordinates
 from cyclogrid.reading.tables.sources import TableSource
 from cyclogrid.reading.times.stamps import AmbiguousDatesError
 
@@ -60,24 +65,24 @@ def batches_of(sources: Sequence[TableSource]) -> list[list[TableSource]]:
 def task(
     function: Callable[..., Any], fixed: Any, *arguments: Any, key: Any = None, **options: Any
 ) -> Delayed:
-    """A call whose first argument and options Dask does not search for collections."""
+    """Delay a call. Dask does not search ``fixed`` and the options for collections, which would be slow."""
     bound = functools.partial(function, fixed, **options)
     return delayed(bound, name=function.__name__, pure=False, traverse=False)(*arguments, dask_key_name=key)
 
 
 @dataclasses.dataclass
 class Batch:
-    """Some files: the task that parses them, its persisted result, and that result without the samples."""
+    """A batch of files, with the task that parses them, its persisted result, and that result's metadata."""
 
-    recipe: Delayed
+    parse_task: Delayed
     result: Delayed
-    report: Parsed
+    report: ParsedBatch
 
 
 def parse_all(jobs: Sequence[Job], options: Options) -> list[Batch]:
-    recipes = [job(options) for job in jobs]
-    results = dask.persist(*recipes)
-    reports = dask.compute(*(delayed(Parsed.without_samples)(result) for result in results))
+    parse_tasks = [job(options) for job in jobs]
+    results = persist(*parse_tasks)
+    reports = compute(*(delayed(ParsedBatch.without_samples)(result) for result in results))
     orders = {order for report in reports for order in report.date_orders}
     errors = [report.error for report in reports if report.error]
     # Files of one day each cannot show the order of day and month, but their neighbours can.
@@ -85,57 +90,59 @@ def parse_all(jobs: Sequence[Job], options: Options) -> list[Batch]:
         return parse_all(jobs, dataclasses.replace(options, date_order=orders.pop()))
     if errors:
         raise InputError(str(errors[0]))
-    return list(map(Batch, recipes, results, reports))
+    return list(map(Batch, parse_tasks, results, reports))
 
 
 def build_network(
     batches: Sequence[Batch], listed: Mapping[str, Place], step: np.timedelta64 | None
-) -> tuple[xr.Dataset, list[Reading], list[Finding]]:
-    """The network, with its measurement named ``value``; how its tables were read; and what was amiss."""
-    homes = {
-        outline: (number, index)
+) -> tuple[xr.Dataset, list[Schema], list[Finding]]:
+    """Return the network with its measurement named ``value``, the tables' schemas, and the findings."""
+    locations = {
+        segment: (number, index)
         for number, batch in enumerate(batches)
-        for index, outline in enumerate(batch.report.outlines)
+        for index, segment in enumerate(batch.report.segments)
     }
     beside = {name: place for batch in batches for name, place in batch.report.positions.items()}
-    for outline, name in zip(homes, station_names(list(homes), listed or beside), strict=True):
-        outline.station = name
+    for segment, name in zip(locations, station_names(list(locations), listed or beside), strict=True):
+        segment.station = name
     findings: list[Finding] = []
-    outlines = without_other_variables(list(homes), findings)
-    outlines = without_old_snapshots(without_strays(outlines, findings), findings)
-    in_one_unit(outlines)
-    timings = without_odd_steps(plan_timings(outlines), step, findings)
-    axis = plan_axis(timings, step)
-    pieces: dict[str, list[Outline]] = {}
-    for outline in timings:
-        pieces.setdefault(outline.station, []).append(outline)
-    stations = sorted(pieces)
-    own = own_places(list(timings), findings)
-    places, unplaced = with_listed_places(stations, own, listed or beside, required=bool(listed))
-    variables = tuple(dict.fromkeys(name for outline in timings for name in outline.reading.variables))
+    segments = drop_other_variables(list(locations), findings)
+    segments = drop_old_snapshots(drop_stray_times(segments, findings), findings)
+    harmonize_units(segments)
+    grids = drop_odd_steps(plan_grids(segments), step, findings)
+    axis = plan_axis(grids, step)
+    by_station: dict[str, list[Segment]] = {}
+    for segment in grids:
+        by_station.setdefault(segment.station, []).append(segment)
+    stations = sorted(by_station)
+    own = places_in_files(list(grids), findings)
+    places, unplaced = merge_places(stations, own, listed or beside, required=bool(listed))
+    variables = tuple(dict.fromkeys(name for segment in grids for name in segment.reading.variables))
 
-    def assembled(names: Sequence[str], parsed: Sequence[Delayed], key: str | None = None) -> Delayed:
-        needs: dict[int, list[int]] = {}
+    def block_task(names: Sequence[str], parsed: Sequence[Delayed], key: str | None = None) -> Delayed:
+        needs: dict[int, list[tuple[int, int]]] = {}
         slots: dict[int, int] = {}
         plans = []
         for station in names:
             found = []
-            for outline in pieces[station]:
-                batch, index = homes[outline]
-                needs.setdefault(batch, []).append(index)
-                found.append((slots.setdefault(batch, len(slots)), len(needs[batch]) - 1, timings[outline]))
+            for segment in by_station[station]:
+                batch, index = locations[segment]
+                needs.setdefault(batch, []).append((index, segment.count))
+                found.append((slots.setdefault(batch, len(slots)), len(needs[batch]) - 1, grids[segment]))
             plans.append(StationPlan(station, places[station], found))
-        parts = [task(_select, indices, parsed[batch]) for batch, indices in needs.items()]
-        return task(assemble, BlockPlan(axis, variables, plans), *parts, key=key)
+        parts = [task(_select, wanted, parsed[batch]) for batch, wanted in needs.items()]
+        return task(regrid_block, BlockPlan(axis, variables, plans), *parts, key=key)
 
     sizes = station_chunks(len(stations), axis.size)
     groups = [stations[rows] for rows in block_slices(sizes)]
-    results, recipes = [batch.result for batch in batches], [batch.recipe for batch in batches]
-    blocks = list(dask.persist(*(assembled(group, results) for group in groups)))
-    damage = dask.compute(*(delayed(operator.itemgetter(1))(block) for block in blocks))
+    results, parse_tasks = [batch.result for batch in batches], [batch.parse_task for batch in batches]
+    blocks = list(persist(*(block_task(group, results) for group in groups)))
+    damage = compute(*(delayed(operator.itemgetter(1))(block) for block in blocks))
     if active_client():
-        again = [assembled(group, recipes, block.key) for group, block in zip(groups, blocks, strict=True)]
-        blocks = outliving_the_client(blocks, again)
+        again = [
+            block_task(group, parse_tasks, block.key) for group, block in zip(groups, blocks, strict=True)
+        ]
+        blocks = _with_fallback(blocks, again)
 
     def joined(name: str) -> da.Array:
         parts = [
@@ -146,16 +153,49 @@ def build_network(
 
     coords = station_coordinates(stations, places) | {"time": ("time", axis.times, COORDINATE_ATTRS["time"])}
     network = xr.Dataset({name: (("station", "time"), joined(name)) for name in variables}, coords)
-    return (
-        network,
-        [outline.reading for outline in timings],
-        [*findings, *unplaced, *itertools.chain(*damage)],
-    )
+    schemas = [segment.reading for segment in grids]
+    return network, schemas, [*findings, *unplaced, *itertools.chain(*damage)]
 
 
-def _select(indices: list[int], parsed: Parsed) -> list[Any]:
-    return [parsed.samples[index] for index in indices]
+def _select(wanted: list[tuple[int, int]], parsed: ParsedBatch) -> list[Any]:
+    """Pick segments by their place and length. A batch is parsed again if its worker or client has gone."""
+    if parsed.error or not set(wanted) <= set(enumerate(segment.count for segment in parsed.segments)):
+        raise parsed.error or InputError("An input file has changed since it was opened. Read it again.")
+    return [parsed.samples[index] for index, _ in wanted]
 
 
-def _array(name: str, block: tuple[dict[str, np.ndarray], list[Damage]]) -> np.ndarray:
+def _array(name: str, block: tuple[dict[str, np.ndarray], Any]) -> np.ndarray:
     return block[0][name]
+
+
+class _FuturesOrTasks(Mapping):
+    """A graph of futures while their client is active, and afterwards of the tasks that made them."""
+
+    def __init__(self, kept: Mapping[Any, Any], tasks: Mapping[Any, Any]) -> None:
+        self._client, self._kept, self._tasks = active_client(), kept, tasks
+
+    @property
+    def _graph(self) -> Mapping[Any, Any]:
+        in_use = active_client() is self._client and self._client.status == "running"
+        return self._kept if in_use else self._tasks
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._graph[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._graph)
+
+    def __len__(self) -> int:
+        return len(self._graph)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self._graph),)
+
+
+def _with_fallback(kept: Sequence[Delayed], tasks: Sequence[Delayed]) -> list[Delayed]:
+    """Make persisted results outlive their client: without it, the ``tasks`` compute the same keys again."""
+    layer = f"kept-{kept[0].key}"
+    futures = {key: value for result in kept for key, value in result.dask.items()}
+    remade = dict(HighLevelGraph.merge(*(each.dask for each in tasks)))
+    graph = HighLevelGraph({layer: MaterializedLayer(_FuturesOrTasks(futures, remade))}, {layer: set()})
+    return [Delayed(result.key, graph, layer=layer) for result in kept]

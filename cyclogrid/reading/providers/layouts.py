@@ -1,21 +1,20 @@
-"""Providers of tables: what their files leave unsaid, or say in their own words."""
+"""Descriptions of providers' tables, which give what their files leave unsaid."""
 
-import functools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from cyclogrid.reading.meaning.legends import LOCAL
-from cyclogrid.reading.meaning.vocabulary import BRACKETS, words
-from cyclogrid.reading.tables.header import Table
-from cyclogrid.reading.times.axis import steady_hours
+from cyclogrid.reading.schema.vocabulary import column_key
+from cyclogrid.reading.tables.table import Table
+from cyclogrid.reading.times.axis import snap_to_steady_hours
+from cyclogrid.reading.times.zones import LOCAL
 
 
 @dataclass(frozen=True)
 class Provider:
-    """Column names are written as `key` gives them; the general reader finds whatever is left out."""
+    """One provider's layout. Columns are named by `column_key`; the general reader finds all the rest."""
 
     name: str = ""
     source: str = ""
@@ -27,14 +26,13 @@ class Provider:
     snapshots: bool = False  # a period is published again as it grows, with corrections
     day_in_name: str = ""  # finds year, month and day in the name of a file that holds only that day
     ignored: tuple[str, ...] = ()  # columns that are not what their names suggest
-    only_rows: Mapping[str, float] = field(
-        default_factory=dict
-    )  # by a column's value, where others are totals
+    only_rows: Mapping[str, float] = field(default_factory=dict)  # by a column's value; the rest are totals
     zone_by_longitude: bool = False  # its local time is that of the nearest 15 degrees
+    filled_codes: tuple[str, ...] = ()  # in a value's quality column, where it was not measured
     solar_hours: bool = False  # its hours follow the sun, so their UTC stamps drift through the year
 
     def stale(self, times: np.ndarray, stem: str) -> np.ndarray:
-        """Which rows are left over from another day than the file's own."""
+        """Mark the rows that are left over from another day than the file's own."""
         match = re.match(self.day_in_name, stem) if self.day_in_name else None
         if not match:
             return np.zeros(times.size, bool)
@@ -47,7 +45,7 @@ class Provider:
                 f"{self.name} gives hours of true solar time. Each is put at the nearest hour of a steady "
                 "clock, up to 25 minutes away. For exact times, use its 10-minute files."
             )
-            return steady_hours(times)
+            return snap_to_steady_hours(times)
         if self.earlier_clock is None:
             return times
         until, hours = self.earlier_clock
@@ -175,7 +173,7 @@ PROVIDERS = (
     Provider(
         "FLUXNET",
         "FLUXNET",
-        marks=tuple({"timestampstart", "timestampend", name} for name in ("swinf", "swin")),
+        marks=tuple({"timestampstart", "timestampend", name} for name in ("swinf", "swin", "taf", "wsf")),
         measures={
             "ghi": {"swinf": "W/m²", "swin": "W/m²"},
             "wind_speed": {"wsf": "m/s", "ws": "m/s"},
@@ -184,6 +182,7 @@ PROVIDERS = (
             "rain": {"pf": "mm", "p": "mm"},
         },
         timezone=LOCAL,
+        filled_codes=("1", "2", "3"),
     ),
     Provider(
         "PVOD",
@@ -201,14 +200,6 @@ PROVIDERS = (
 )
 
 
-@functools.lru_cache(maxsize=4096)
-def key(name: str) -> str:
-    """A column's name without its unit, case, accents, spaces or punctuation."""
-    return words(BRACKETS.sub("", name)).replace(" ", "")
-
-
-def provider_of(names: list[str]) -> Provider:
-    keys = set(map(key, names))
-    return next(
-        (provider for provider in PROVIDERS if any(mark <= keys for mark in provider.marks)), Provider()
-    )
+def recognize_provider(names: list[str]) -> Provider:
+    keys = set(map(column_key, names))
+    return next((each for each in PROVIDERS if any(mark <= keys for mark in each.marks)), Provider())

@@ -1,1 +1,1 @@
-"""From bytes to tables of cells."""
+"""Turning files into tables of cells."""

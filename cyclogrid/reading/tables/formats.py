@@ -1,30 +1,54 @@
-"""Bytes to a table, whatever the file format."""
+"""Opening tables in any file format."""
 
 import datetime
 import io
 import json
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from cyclogrid.reading.tables.delimited import delimited_table
-from cyclogrid.reading.tables.header import Table, table_of_rows
-from cyclogrid.reading.tables.sources import UnreadableError
-from cyclogrid.reading.tables.text import decode, without_wide_encoding
+from cyclogrid.core.notes import Damage, Finding
+from cyclogrid.core.paths import PathName
+from cyclogrid.reading.schema.vocabulary import group_by_role
+from cyclogrid.reading.tables.delimited import decode, parse_delimited, transcode_utf16
+from cyclogrid.reading.tables.sources import Opener, UnreadableError, input_files, sources_in
+from cyclogrid.reading.tables.table import Table, table_from_rows
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def tables_in(data: bytes, origin: str, stem: str) -> list[Table]:
-    """The tables of a file, told by its content: one, or one for each sheet of a workbook."""
+def read_tables(
+    source: PathName | list[PathName] | pd.DataFrame, frame_name: str, findings: list[Finding]
+) -> list[Table]:
+    """Open the tables of a DataFrame, or of files, folders, patterns and zips.
+
+    Messages call a DataFrame ``frame_name``. An unreadable file is added to ``findings`` and skipped, and is
+    an error only if no table is left.
+    """
+    if isinstance(source, pd.DataFrame):
+        return [table_from_frame(source, frame_name, "")]
+    tables, errors = [], []
+    with Opener() as opener:
+        for file in [file for path in input_files(source) for file in sources_in(path)]:
+            try:
+                tables += parse_tables(opener.read(file), str(file), file.stem)
+            except UnreadableError as error:
+                errors.append(error)
+                findings.append(Damage("file", str(error), str(file)))
+    if not tables:
+        raise errors[0]
+    return tables
+
+
+def parse_tables(data: bytes, origin: str, stem: str) -> list[Table]:
+    """Tell a file's format by its content, and return its table, or one for each sheet of a workbook."""
     if data.startswith(b"PAR1"):
-        return [_parquet_table(data, origin, stem)]
+        return [_parse_parquet(data, origin, stem)]
     if data.startswith(_WORKBOOK_MARKS):
-        return _workbook_tables(data, origin, stem)
-    data = without_wide_encoding(data)
+        return _parse_workbook(data, origin, stem)
+    data = transcode_utf16(data)
     start = data[:4096].lstrip()
     if not start:
         raise UnreadableError(f"{origin} is empty. Remove it or fetch it again.")
@@ -33,21 +57,21 @@ def tables_in(data: bytes, origin: str, stem: str) -> list[Table]:
             f"{origin} is not a table. Give CSV, Excel, Parquet or JSON, or NetCDF outside any archive."
         )
     if start.startswith(b"{") or (start.startswith(b"[") and start[1:].lstrip().startswith((b"{", b"]"))):
-        return [_json_table(decode(data), origin, stem)]
+        return _parse_json(decode(data), origin, stem)
     # Loggers pad with NUL, and old programs close a file with Ctrl-Z.
-    return [delimited_table(data.replace(b"\0", b"").rstrip(b"\x1a"), origin, stem)]
+    return [parse_delimited(data.replace(b"\0", b"").rstrip(b"\x1a"), origin, stem)]
 
 
-def frame_table(frame: pd.DataFrame, origin: str, stem: str) -> Table:
+def table_from_frame(frame: pd.DataFrame, origin: str, stem: str) -> Table:
     if frame.columns.nlevels > 1:
         frame = frame.set_axis([" ".join(map(str, levels)) for levels in frame.columns], axis=1)
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)
     names = [str(name).strip() for name in frame.columns]
-    return Table(origin, stem, names, lambda wanted: [_cells(frame.iloc[:, index]) for index in wanted])
+    return Table(origin, stem, names, lambda wanted: [_to_arrow(frame.iloc[:, index]) for index in wanted])
 
 
-def _cells(column: pd.Series) -> pa.Array:
+def _to_arrow(column: pd.Series) -> pa.Array:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     try:
@@ -59,14 +83,14 @@ def _cells(column: pd.Series) -> pa.Array:
     return cells.cast(pa.string()) if pa.types.is_null(cells.type) else cells
 
 
-def _parquet_table(data: bytes, origin: str, stem: str) -> Table:
+def _parse_parquet(data: bytes, origin: str, stem: str) -> Table:
     try:
-        return frame_table(pd.read_parquet(io.BytesIO(data)), origin, stem)
+        return table_from_frame(pd.read_parquet(io.BytesIO(data)), origin, stem)
     except (pa.ArrowException, OSError) as error:
         raise UnreadableError(f"{origin} is not a whole Parquet file. Write it again.") from error
 
 
-def _workbook_tables(data: bytes, origin: str, stem: str) -> list[Table]:
+def _parse_workbook(data: bytes, origin: str, stem: str) -> list[Table]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -80,7 +104,7 @@ def _workbook_tables(data: bytes, origin: str, stem: str) -> list[Table]:
     for name, rows in sheets.items():
         try:
             texts = [[_as_text(cell) for cell in row] for row in rows]
-            tables[name] = table_of_rows(texts, f"{origin} (sheet {name})", name)
+            tables[name] = table_from_rows(texts, f"{origin} (sheet {name})", name)
         except UnreadableError:
             continue
     if not tables:
@@ -100,28 +124,49 @@ def _as_text(cell: Any) -> str:
     return str(cell).strip()
 
 
-def _json_table(text: str, origin: str, stem: str) -> Table:
+def _parse_json(text: str, origin: str, stem: str) -> list[Table]:
     try:
         try:
             document = json.loads(text)
         except json.JSONDecodeError:
             document = [json.loads(line) for line in text.splitlines() if line.strip()]
-        records = max(_record_lists(document), key=len, default=None)
+        found = _find_frames(document, {})
     except (ValueError, RecursionError) as error:
         raise UnreadableError(f"{origin} is not whole JSON ({error}). Fetch it again.") from error
-    if records is None:
+    if not found:
         raise UnreadableError(f"{origin} holds no list of records. Write one object for each row.")
-    table = frame_table(pd.DataFrame(records), origin, stem)
-    if isinstance(document, dict):
+    tables = []
+    for number, (frame, around) in enumerate(found):
+        table = table_from_frame(frame, origin, stem if len(found) == 1 else f"{stem}_{number}")
         table.preamble = [
-            [key, str(item)] for key, item in document.items() if isinstance(item, str | float | int)
+            [key, str(item)] for key, item in around.items() if isinstance(item, str | float | int)
         ]
-    return table
+        units = around["units"] if isinstance(around.get("units"), dict) else {}
+        table.units = [str(units.get(name, "")).removeprefix("iso8601") for name in table.names]
+        tables.append(table)
+    return tables
 
 
-def _record_lists(document: Any) -> Iterator[list[dict[str, Any]]]:
-    if isinstance(document, list) and document and all(isinstance(item, dict) for item in document):
-        yield document
-    elif isinstance(document, dict):
-        for item in document.values():
-            yield from _record_lists(item)
+def _find_frames(node: Any, around: dict[str, Any]) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
+    """Find the longest list of records or object of columns, with the fields of the objects around it.
+
+    A list of objects that each hold such a series gives one frame for each.
+    """
+    if isinstance(node, list) and node and all(isinstance(item, dict) for item in node):
+        timed = {"time", "clock"} & set(group_by_role(list(node[0])))
+        if not timed and any(len(frame) > 1 for frame, _ in _find_frames(node[0], around)):
+            return [found for item in node for found in _find_frames(item, around)]
+        nested = any(isinstance(item, dict) for item in node[0].values())
+        return [(pd.json_normalize(node) if nested else pd.DataFrame(node), around)]
+    if not isinstance(node, dict):
+        return []
+    around = around | node
+    choices = [
+        _find_frames(item, around | ({"units": node[f"{key}_units"]} if f"{key}_units" in node else {}))
+        for key, item in node.items()
+    ]
+    lists = {key: item for key, item in node.items() if item and isinstance(item, list)}
+    columns = {key: item for key, item in lists.items() if not isinstance(item[0], dict | list)}
+    if len(columns) > 1 and len(set(map(len, columns.values()))) == 1:
+        choices.append([(pd.DataFrame(columns), around)])
+    return max(choices, key=lambda found: sum(len(frame) for frame, _ in found), default=[])

@@ -1,4 +1,4 @@
-"""From paths, patterns, folders and zips to single files, and to their bytes."""
+"""Finding the files that paths, patterns, folders and zips name, and reading their bytes."""
 
 import bz2
 import glob
@@ -11,14 +11,23 @@ import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from cyclogrid.core.errors import InputError
+from cyclogrid.core.paths import (
+    INCOMPLETE,
+    AnyPath,
+    PathName,
+    UnreachableError,
+    Url,
+    as_path,
+    is_zarr,
+    read_range,
+)
+from cyclogrid.core.relay import OpenedFile, file_stamp, here_or_on_worker, open_file
 from cyclogrid.reading import limits
-
-PathName = str | os.PathLike[str]
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
@@ -37,7 +46,8 @@ class UnreadableError(InputError):
 class TableSource:
     """A file, or one member of a zip."""
 
-    path: Path
+    path: AnyPath
+    file: OpenedFile
     size: int
     member: str | None = None
     packed: tuple[int, ...] = ()  # when the member was written, as its zip records it
@@ -51,33 +61,50 @@ class TableSource:
         return re.sub(r"(?i)(\.[a-z][a-z0-9]{1,6})?(\.(gz|bz2|xz))?$", "", name)
 
 
-def input_files(inputs: PathName | Iterable[PathName]) -> list[Path]:
-    """The files that paths, patterns and folders name, each once. A zip or a Zarr store is one file."""
-    names = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+def input_files(inputs: PathName | Iterable[PathName]) -> list[AnyPath]:
+    """List the files that paths, patterns and folders name, each once. A zip or a Zarr store is one file."""
+    names = [inputs] if isinstance(inputs, str | os.PathLike | Url) else list(inputs)
     if not names:
         raise InputError("No input was given. Name a file, a folder, a zip or a pattern such as data/*.csv.")
     found = [path for name in names for path in _expand(name)]
     return list({path.resolve(): path for path in found}.values())
 
 
-def is_store(path: Path) -> bool:
-    """Whether xarray opens it: a Zarr store, or a NetCDF file under any name."""
+def is_store(path: AnyPath) -> bool:
+    """Say whether the path is a Zarr store, or a NetCDF file under any name."""
+    if not (isinstance(path, Path) and path.exists()) and path.suffix.lower() in (".csv", ".zip", ".gz"):
+        return False  # Looking at each of many remote files would be slow.
+    return here_or_on_worker(_is_store, path.absolute())
+
+
+def _is_store(path: AnyPath) -> bool:
     if path.is_dir():
         return True
     try:
-        with path.open("rb") as file:
-            return file.read(4) in _NETCDF_MARKS
+        return read_range(path, 0, 4) in _NETCDF_MARKS
+    except FileNotFoundError:
+        raise UnreachableError(f"{path} does not exist. Check the path.") from None
     except OSError:
         return False
 
 
-def sources_in(path: Path) -> list[TableSource]:
+def _open_zip(path: AnyPath) -> zipfile.ZipFile:
+    return zipfile.ZipFile(path if isinstance(path, Path) else path.open("rb"))
+
+
+def _members(path: AnyPath) -> list[zipfile.ZipInfo]:
+    with _open_zip(path) as archive:
+        return [member for member in archive.infolist() if not member.is_dir()]
+
+
+def sources_in(path: AnyPath) -> list[TableSource]:
     path = path.absolute()
-    if path.suffix.lower() != ".zip":
-        return [_within_limit(TableSource(path, path.stat().st_size))]
+    is_zip = path.suffix.lower() == ".zip"
+    file = open_file(path, file_stamp, may_grow=not is_zip)
+    if not is_zip:
+        return [_within_limit(TableSource(path, file, file.stamps[""].size))]
     try:
-        with zipfile.ZipFile(path) as archive:
-            members = [member for member in archive.infolist() if not member.is_dir()]
+        members = file.run(_members, file.path)
     except _DAMAGE as error:
         raise UnreadableError(f"{path} is not a whole zip archive ({error}). Fetch it again.") from error
     for member in members:
@@ -96,7 +123,7 @@ def sources_in(path: Path) -> list[TableSource]:
     if not wanted:
         raise UnreadableError(f"{path} holds no data files. Check that it is the right archive.")
     return [
-        _within_limit(TableSource(path, member.file_size, member.filename, member.date_time))
+        _within_limit(TableSource(path, file, member.file_size, member.filename, member.date_time))
         for member in wanted
     ]
 
@@ -106,32 +133,32 @@ class Opener(ExitStack):
 
     def __init__(self) -> None:
         super().__init__()
-        self._archives: dict[Path, zipfile.ZipFile] = {}
+        self._archives: dict[OpenedFile, zipfile.ZipFile] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Opener, ()
 
     def read(self, source: TableSource) -> bytes:
         with _file_errors(source):
-            if source.member is None:
-                data = source.path.read_bytes()
-            else:
-                if source.path not in self._archives:
-                    self._archives[source.path] = self.enter_context(zipfile.ZipFile(source.path))
-                with self._archives[source.path].open(source.member) as member:
-                    data = member.read(source.size)
+            data = source.file.run(self._packed_bytes, source)
             for mark, decompress in _COMPRESSIONS.items():
                 if data.startswith(mark):
                     return _expanded(decompress(io.BytesIO(data)), source)
             return data
+
+    def _packed_bytes(self, source: TableSource) -> bytes:
+        if source.member is None:
+            return source.file.path.read_bytes()
+        if source.file not in self._archives:
+            self._archives[source.file] = self.enter_context(_open_zip(source.file.path))
+        with self._archives[source.file].open(source.member) as member:
+            return member.read(source.size)
 
 
 @contextmanager
 def _file_errors(source: TableSource) -> Iterator[None]:
     try:
         yield
-    except FileNotFoundError as error:
-        raise InputError(
-            f"The worker that should read {source.path} cannot see it. Put the input on a file system "
-            "that every worker mounts at the same path, or run without --scheduler."
-        ) from error
     except PermissionError as error:
         raise UnreadableError(f"{source} may not be read. Check its permissions.") from error
     except _DAMAGE as error:
@@ -142,7 +169,7 @@ def _expanded(stream: IO[bytes], source: TableSource) -> bytes:
     expanded = io.BytesIO()
     while block := stream.read(2**24):
         expanded.write(block)
-        _within_limit(TableSource(source.path, expanded.tell(), source.member))
+        _within_limit(replace(source, size=expanded.tell()))
     return expanded.getvalue()
 
 
@@ -155,36 +182,46 @@ def _within_limit(source: TableSource) -> TableSource:
     return source
 
 
-def _expand(name: PathName) -> list[Path]:
-    if not isinstance(name, str | os.PathLike):
+def _expand(name: PathName) -> list[AnyPath]:
+    if not isinstance(name, str | os.PathLike | Url):
         raise InputError(
             f"Cannot read a {type(name).__name__}. Give a path, a DataFrame or an xarray object."
         )
-    if re.match(r"[a-zA-Z][a-zA-Z0-9+.-]+://|(https?|ftp|s3|gs):/", str(name)):
-        raise InputError(f"{name} is a URL, and only local files are read. Download it and give its path.")
     if not str(name).strip():
         raise InputError("An input's name is empty. Name a file, a folder, a zip or a pattern.")
-    path = Path(name).expanduser()
-    if os.path.exists(path):  # noqa: PTH110 (Path.exists raises on names that the system refuses)
-        matches = [path]
-    elif re.search(r"[*?\[]", str(path)):
-        matches = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+    path = as_path(name)
+    if path != path.absolute():  # A relative path means this process's working folder.
+        return _matching_files(path)
+    return here_or_on_worker(_matching_files, path)
+
+
+def _matching_files(path: AnyPath) -> list[AnyPath]:
+    matches: Sequence[AnyPath] = [path]
+    # Unlike Path.exists, this does not raise on names that the system refuses.
+    if not (path.exists() if isinstance(path, Url) else os.path.exists(path)):  # noqa: PTH110
+        if not re.search(r"[*?\[]", str(path)):
+            raise UnreachableError(f"{path} does not exist. Check the path.")
+        matches = path.matches() if isinstance(path, Url) else _glob(path)
         if not matches:
-            raise InputError(f"No file matches {name}. Check the pattern and the working folder.")
-    else:
-        raise InputError(f"{name} does not exist. Check the path.")
+            raise UnreachableError(f"No file matches {path}. Check the pattern and the working folder.")
     files = [file for match in matches for file in _files_under(match)]
     if not files:
-        raise InputError(f"{name} holds no data files. Check the path.")
+        raise UnreachableError(f"{path} holds no data files. Check the path.")
     return files
 
 
-def _files_under(path: Path) -> Iterator[Path]:
-    if path.is_file() or (path / "zarr.json").exists() or (path / ".zgroup").exists():
+def _glob(pattern: Path) -> list[Path]:
+    return sorted(map(Path, glob.glob(str(pattern), recursive=True)))  # noqa: PTH207
+
+
+def _files_under(path: AnyPath) -> Iterator[AnyPath]:
+    if path.is_file() or is_zarr(path) or (path.suffix == ".zarr" and (path / INCOMPLETE).exists()):
         yield path
     elif path.is_dir():
-        for child in sorted(path.iterdir()):
-            if _may_hold_data([child.name]) and not (child.is_symlink() and child.is_dir()):
+        children: list[Any] = sorted(path.iterdir())
+        for child in children:
+            is_linked_folder = isinstance(child, Path) and child.is_symlink() and child.is_dir()
+            if _may_hold_data([child.name]) and not is_linked_folder:
                 yield from _files_under(child)
 
 

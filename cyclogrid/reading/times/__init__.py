@@ -1,1 +1,1 @@
-"""From written stamps to a regular UTC axis."""
+"""Turning written stamps into a regular UTC axis."""

@@ -1,4 +1,4 @@
-"""From scattered stamps to a regular time axis."""
+"""Finding the step of scattered stamps, and the regular time axis that holds them."""
 
 from dataclasses import dataclass
 
@@ -13,8 +13,8 @@ _SECOND = np.timedelta64(1_000_000, "us")
 _USUAL_SECONDS = np.array(
     [60, 120, 180, 300, 360, 600, 900, 1200, 1800, 3600, 7200, 10800, 21600, 43200, 86400]
 )
-_SPELL_STEPS = 48
-_LONGEST_SPELL_STEP = np.timedelta64(3, "h")
+_STEADY_RUN = 48
+_LONGEST_RUN_STEP = np.timedelta64(3, "h")
 STRAY_GAP = np.timedelta64(366, "D")
 TYPICAL_YEAR = (
     "is a typical year, stitched from months of different years, so it is no measured series and a "
@@ -33,9 +33,9 @@ class TimeAxis:
         size = int((last - first) // step) + 1
         if size > limits.MAX_TIME_STEPS or not np.datetime64("1700") < first <= last < np.datetime64("2250"):
             raise InputError(
-                f"The data run from {minute_text(first)} to {minute_text(last)}, {size:,} steps of "
+                f"The data run from {format_minute(first)} to {format_minute(last)}, {size:,} steps of "
                 f"{format_duration(step)}, and the limits are {limits.MAX_TIME_STEPS:,} steps and the years "
-                "1700 to 2250. Correct any wrong date, read a shorter period, or give a longer --step."
+                "1700 to 2250. Correct any wrong date, read a shorter period, or give a longer `step=`."
             )
         return cls(first, step, size)
 
@@ -45,7 +45,7 @@ class TimeAxis:
 
 
 def usual_step(times: np.ndarray) -> tuple[np.timedelta64 | None, int]:
-    """The commonest gap between sorted stamps, allowing for jitter, and how often it occurs."""
+    """Find the commonest gap between sorted stamps, allowing for jitter, and how often it occurs."""
     gaps = np.diff(times) / _SECOND
     gaps = gaps[gaps > 0]
     if not gaps.size:
@@ -58,19 +58,19 @@ def usual_step(times: np.ndarray) -> tuple[np.timedelta64 | None, int]:
     return np.timedelta64(round(values[counts.argmax()] * 1e6), "us"), int(counts.max())
 
 
-def spells(times: np.ndarray) -> list[slice]:
-    """Stretches of sorted stamps, parted where the step changes for good, and at gaps of over a year."""
+def split_by_step(times: np.ndarray) -> list[slice]:
+    """Split sorted stamps where the step changes for good, and at gaps of over a year."""
     gaps = np.diff(times)
     edges = np.concatenate([[0], np.flatnonzero(gaps[1:] != gaps[:-1]) + 1, [gaps.size]])
-    starts = edges[:-1][np.diff(edges) >= _SPELL_STEPS]
-    starts = starts[(gaps[starts] <= _LONGEST_SPELL_STEP) & (gaps[starts] > np.timedelta64(0))]
+    starts = edges[:-1][np.diff(edges) >= _STEADY_RUN]
+    starts = starts[(gaps[starts] <= _LONGEST_RUN_STEP) & (gaps[starts] > np.timedelta64(0, "us"))]
     cuts = starts[1:][np.abs(gaps[starts[1:]] / gaps[starts[:-1]] - 1) > 0.1] + 1
     cuts = np.union1d(cuts, np.flatnonzero(gaps > STRAY_GAP) + 1)
     return [slice(start, stop) for start, stop in zip([0, *cuts], [*cuts, times.size], strict=True)]
 
 
 def grid_offset(times: np.ndarray, step: np.timedelta64) -> np.timedelta64:
-    """How far the stamps lie past whole steps; stamps such as 16:59 are taken to mean the whole step."""
+    """Find how far the stamps lie past whole steps. Stamps such as 16:59 count as the whole step."""
     sample = times[:: max(1, times.size // 500)]
     turns = (sample - EPOCH) % step / step
     if np.median(np.minimum(turns, 1 - turns)) <= 1 / 6 and step < np.timedelta64(2, "h"):
@@ -85,25 +85,20 @@ def nearest_slots(times: np.ndarray, step: np.timedelta64, offset: np.timedelta6
     return origin + (times - origin + step // 2) // step * step
 
 
-def steady_hours(times: np.ndarray) -> np.ndarray:
-    """Hourly stamps that drift around some minute, all at the quarter hour nearest to it."""
+def snap_to_steady_hours(times: np.ndarray) -> np.ndarray:
+    """Move hourly stamps that drift through the year to the quarter hour nearest their mean."""
     hour, quarter = np.timedelta64(3600, "s"), np.timedelta64(900, "s")
     turn = np.angle(np.exp(2j * np.pi * ((times - EPOCH) % hour / hour)).mean()) / (2 * np.pi)
     return nearest_slots(times, hour, round(4 * turn) * quarter)
 
 
 def interval_ends(stamps: np.ndarray, step: np.timedelta64, label: str) -> np.ndarray:
-    """An instant stands for the interval around it."""
+    """Convert stamps to the ends of their intervals. An instant stands for the interval around it."""
     return stamps + {"end": 0 * step, "start": step, "instant": step // 2}[label]
 
 
-def coarser_ends(ends: np.ndarray, step: np.timedelta64, coarser: np.timedelta64) -> np.ndarray:
-    """The end of the longer interval that holds the middle of each shorter one."""
-    return EPOCH - (EPOCH - (ends - step // 2)) // coarser * coarser
-
-
 def is_typical_year(times: np.ndarray) -> bool:
-    """Whether rows in their file's order go on with the next month of another year, more than once."""
+    """Whether the rows, in their file's order, repeatedly go on with the next month of another year."""
     jumps = np.flatnonzero(np.abs(np.diff(times)) > np.timedelta64(360, "D"))
     if jumps.size < 2:
         return False
@@ -113,9 +108,11 @@ def is_typical_year(times: np.ndarray) -> bool:
     # A stray stamp makes such jumps too, but has no month of rows on both sides.
     spans = times[np.append(jumps, times.size - 1)] - times[np.append(0, jumps + 1)]
     whole = spans > np.timedelta64(25, "D")
-    return bool((adjacent & whole[:-1] & whole[1:]).sum() > max(1, jumps.size / 2))
+    # Measured years that are out of order jump in the same way, but the pieces between the jumps are long.
+    months = np.median(spans) < np.timedelta64(200, "D")
+    return bool(months and (adjacent & whole[:-1] & whole[1:]).sum() > max(1, jumps.size / 2))
 
 
-def minute_text(time: np.datetime64) -> str:
-    """A time for a message, in any year."""
+def format_minute(time: np.datetime64) -> str:
+    """Write a time for a message. Unlike pandas, this works for any year."""
     return str(np.datetime_as_string(time, "m")).replace("T", " ")

@@ -1,17 +1,20 @@
-"""Design matrices, one station and horizon at a time, small enough to stay in the processor's cache."""
+"""The regressions' design matrices. Each is for one station and horizon, so it fits the CPU's cache."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
+from cyclogrid.core.durations import HOUR
 from cyclogrid.forecasting.methods.block import Block, Setup
-from cyclogrid.forecasting.methods.regression.features import PRODUCT, LaggedSeries, station_series
-from cyclogrid.forecasting.methods.regression.sensors import SENSOR, sensor_series
+from cyclogrid.forecasting.methods.regression.covariates import SENSOR, sensor_series
+from cyclogrid.forecasting.methods.regression.features import PRODUCT, StationSeries, steps_back
 
 MAX_GROUPS = 24
+Timings = tuple[tuple[int | None, int], ...]
 
 
 def group_count(setup: Setup) -> int:
@@ -29,52 +32,65 @@ class Design:
         self.lags, self.terms = block.lags.tolist(), list(terms)
         count, targets = group_count(block.setup), np.flatnonzero(wanted)
         group = (block.time_of_day[row, targets] * count // block.cycle.day).astype(np.uint8)
-        self.targets = targets[np.argsort(group, kind="stable")]
+        self.targets, self.group = targets[np.argsort(group, kind="stable")], np.sort(group)
         edges = itertools.pairwise([0, *np.cumsum(np.bincount(group, minlength=count)).tolist()])
-        self.groups = [
-            (number, slice(start, stop)) for number, (start, stop) in enumerate(edges) if stop > start
+        self.groups = [(number, slice(*pair)) for number, pair in enumerate(edges) if pair[1] > pair[0]]
+        self.block, self._row = block, row
+        self._of_sensors = np.flatnonzero([SENSOR in term for term in self.terms])
+
+    def _stack_series(self, first: int) -> tuple[np.ndarray, Timings]:
+        """Stack the terms that are no products, from step ``first`` on, and say when each is read."""
+        lagged, row = StationSeries.of(self.block, self._row, "within_40km" in self.terms)
+        plain = [term for term in self.terms if PRODUCT not in term]
+        sensors = sensor_series(self.block, self._row, [term for term in plain if term not in lagged])
+        rows = [
+            sensors[term][first:] if term in sensors else lagged[term].values[row, first:] for term in plain
         ]
-        self.lagged = station_series(block, row, with_neighbours="within_40km" in self.terms)
-        plain = [term for term in self.terms if term.startswith(SENSOR)]
-        self.lagged |= {
-            name: LaggedSeries(values) for name, values in sensor_series(block, row, plain).items()
-        }
-        self._block, self._of_sensors = block, np.flatnonzero([SENSOR in term for term in self.terms])
+        return np.array(rows, np.float32), tuple(
+            (None, 0) if term in sensors else lagged[term][1:] for term in plain
+        )
 
     def matrices(self, weight: np.ndarray, precision: xr.DataArray | None = None) -> Iterator[np.ndarray]:
-        """For each horizon, a weighted (term, target) matrix that is valid until the next one is drawn.
+        """Yield a weighted (term, target) matrix for each horizon. Each overwrites the one before.
 
-        A missing sensor's terms are zero, or with a ``precision`` their best estimate from the others.
+        A missing covariate's terms are zero. Given a ``precision`` matrix, they are imputed from the others.
         """
-        from cyclogrid.forecasting.methods.regression.loops import fill_design
+        from cyclogrid.forecasting.methods.compiled_loops import fill_design
 
-        plain = [self.lagged[term] for term in self.terms if PRODUCT not in term]
-        products = [term.split(PRODUCT) for term in self.terms[len(plain) :]]
-        factors = np.array([[self.terms.index(name) for name in pair] for pair in products], np.int64)
-        series = np.array([lagged.values for lagged in plain], np.float32)
+        # The running means needed a long history, but the terms read only a cycle and a horizon back.
+        cycle = self.block.cycle
+        reach = max(self.lags) + 2 * cycle.length + 3 * HOUR // cycle.step
+        first = max(0, self.targets.min(initial=self.block.times.size) - reach)
+        stacked, timings = self._stack_series(first)
+        series = stacked if cycle.clock == "UTC" else stacked.copy()
+        factors, targets, weight = (
+            _factors(tuple(self.terms)),
+            self.targets - first,
+            weight.astype(np.float32),
+        )
         matrix = np.empty((len(self.terms), self.targets.size), np.float32)
         for lead, lag in enumerate(self.lags):
-            steps_back = np.array([lagged.steps_back(lag) for lagged in plain], np.int64)
-            if self._block.cycle.clock != "UTC":
-                self._follow_clock(plain, lag, series, steps_back)
-            fill_design(matrix, series, steps_back, factors, self.targets, weight.astype(np.float32))
+            back = steps_back(timings, lag).copy()
+            if cycle.clock != "UTC":
+                self._follow_clock(stacked, timings, lag, series, back)
+            fill_design(matrix, series, back, factors, targets, weight)
             if self._of_sensors.size:
                 _fill_missing(matrix, self._of_sensors, None if precision is None else precision.values[lead])
             yield matrix
 
     def _follow_clock(
-        self, plain: list[LaggedSeries], lag: int, series: np.ndarray, steps_back: np.ndarray
+        self, stacked: np.ndarray, timings: Timings, lag: int, series: np.ndarray, back: np.ndarray
     ) -> None:
         """Across a change of summer time, a day earlier on the clock is not a fixed number of steps."""
-        cycle, times = self._block.cycle, self._block.times
+        cycle, times = self.block.cycle, self.block.times[-series.shape[1] :]
         earlier = {
             length: np.arange(times.size) - dataclasses.replace(cycle, length=length).cycles_back(times, lag)
             for length in {cycle.day, cycle.length}
         }
-        for row, lagged in enumerate(plain):
-            if lagged.cycle and not lagged.later:
-                wanted = earlier[lagged.cycle]
-                series[row], steps_back[row] = np.where(wanted >= 0, lagged.values[wanted.clip(0)], 0), 0
+        for row, (length, later) in enumerate(timings):
+            if length and not later:
+                wanted = earlier[length]
+                series[row], back[row] = np.where(wanted >= 0, stacked[row, wanted.clip(0)], 0), 0
 
     def apply(self, by_group: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         """The anomaly that (group, term) coefficients predict at each target."""
@@ -84,8 +100,14 @@ class Design:
         return predicted
 
 
+@functools.cache
+def _factors(terms: tuple[str, ...]) -> np.ndarray:
+    pairs = [term.split(PRODUCT) for term in terms if PRODUCT in term]
+    return np.array([[terms.index(name) for name in pair] for pair in pairs], np.int64)
+
+
 def _fill_missing(matrix: np.ndarray, rows: np.ndarray, precision: np.ndarray | None) -> None:
-    """Replace the blanks in ``rows``. With their estimates, a fit predicts as if it never had those terms."""
+    """Impute the gaps in ``rows``. The regression then predicts as if it had been fitted without them."""
     part = matrix[rows]
     missing = np.isnan(part)
     columns = np.flatnonzero(missing.any(axis=0))

@@ -3,20 +3,22 @@
 The set was chosen by forward selection on splits within the training years of two networks.
 """
 
-from dataclasses import dataclass
+import functools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cyclogrid.core.blocks import BLOCK_SAMPLES
 from cyclogrid.core.durations import DAY, HOUR
-from cyclogrid.forecasting.methods.block import Block
+from cyclogrid.forecasting.methods.block import MAX_MEMORY_STEPS, Block
 from cyclogrid.forecasting.methods.regression.neighbours import BEARINGS, KERNELS
-from cyclogrid.forecasting.phase import delay
+from cyclogrid.forecasting.phase import Cycle, delay
 
 PRODUCT = " * "
-# Running means forget all that is older, so a live forecast from this much history equals the backtest's.
+# Running means ignore older samples, so a live forecast from this much history equals the backtest's.
 WINDOW = 30 * DAY
-# An annual wave fitted to much less than a year would run wild in the other seasons.
+# An annual wave fitted to much less than a year would extrapolate badly to the other seasons.
 MIN_DAYS_FOR_SEASONS = 300
 _MEAN_HOURS = (2, 6, 24, 120, 720)
 _VARIABILITY_HOURS = {"30min": 0.5, "2h": 2, "24h": 24, "240h": 240}
@@ -25,6 +27,13 @@ _HINGES = (0.3, 0.6, 0.85, 1.0)
 _FADE, _DAILY_FADE = 1e-4, 0.02
 # A power mean this high follows the clearest recent days, and so corrects the clear-sky model.
 _CEILING_POWER = 6
+# Short series, such as a refit's, are made for several stations at once, so that each call does more work.
+_BATCH_SAMPLES = 30_000
+
+
+def window_steps(cycle: Cycle) -> int:
+    """`WINDOW` in steps. It is shorter for a step of under nine seconds."""
+    return max(1, min(WINDOW // cycle.step, MAX_MEMORY_STEPS - min(cycle.day, MAX_MEMORY_STEPS // 4)))
 
 
 def products(first: str, *others: str) -> list[str]:
@@ -69,16 +78,15 @@ NETWORK_TERMS = (
     *products("target_scale", *(f"{bearing}_mean_2h" for bearing in BEARINGS)),
     *products("within_150km_mean_2h", "target_mean"),
 )
-# The terms that also tell how far a forecast may be off.
-SIGNS = (
+# These terms also predict the size of a forecast's error.
+SPREAD_PREDICTORS = (
     *(f"variability_{span}" for span in _VARIABILITY_HOURS),
     *("present", "anomaly", "mean_2h", "steady_sunshine", "target_ceiling", "target_mean"),
     *("within_40km_variability", "within_150km", "sensor:dryness", "sensor:humidity"),
 )
 
 
-@dataclass(frozen=True)
-class LaggedSeries:
+class LaggedSeries(NamedTuple):
     """A series, and when it is read: at the issue time, at the target, or whole cycles before it."""
 
     values: np.ndarray
@@ -87,43 +95,60 @@ class LaggedSeries:
     later: int = 0
     """Steps past the target's phase."""
 
-    def steps_back(self, lag: int) -> int:
-        if not self.cycle:
-            return lag if self.cycle is None else 0
-        return -(-(lag + self.later) // self.cycle) * self.cycle - self.later
+
+@functools.lru_cache(maxsize=1024)
+def steps_back(timings: tuple[tuple[int | None, int], ...], lag: int) -> np.ndarray:
+    """How long before the target each series is read, given its ``cycle`` and ``later``."""
+    steps = (
+        lag if cycle is None else cycle and -(-(lag + later) // cycle) * cycle - later
+        for cycle, later in timings
+    )
+    return np.fromiter(steps, np.int64)
 
 
-def station_series(block: Block, row: int, with_neighbours: bool) -> dict[str, LaggedSeries]:
-    """Every series that the terms name, with zero for what is unknown."""
-    station = _Station(block, row)
-    lagged = {**station.recent(), **station.daily(), **station.calendar()}
-    return {**lagged, **station.neighbours()} if with_neighbours else lagged
+class StationSeries:
+    """Makes the series that the terms name, on (station, time). Missing values are zero."""
 
-
-class _Station:
-    def __init__(self, block: Block, row: int) -> None:
-        self.block, self.row = block, row
-        self.per_hour, self.day, self.window = (
-            HOUR / block.cycle.step,
-            block.cycle.day,
-            max(1, WINDOW // block.cycle.step),
-        )
-        known = np.isfinite(block.scaling.index[row])
+    def __init__(self, block: Block, rows: slice) -> None:
+        self.rows, self.cycle, self.inputs = rows, block.cycle, block.inputs
+        self.per_hour, self.day = HOUR / block.cycle.step, block.cycle.day
+        self.window = window_steps(block.cycle)
+        known = np.isfinite(block.scaling.index[rows])
         self.present = known.astype(np.float32)
-        self.index = np.where(known, block.scaling.index[row], 0).astype(np.float32, copy=False)
-        self.mean = block.scaling.index_mean[row].astype(np.float32, copy=False)
+        self.index = np.where(known, block.scaling.index[rows], 0).astype(np.float32, copy=False)
+        self.mean = block.scaling.index_mean[rows].astype(np.float32, copy=False)
         self.anomaly = (self.index - self.mean) * self.present
-        self.scale = relative_scale(block, row)
+        self.scale = np.array([relative_scale(block, row) for row in range(len(block.values))[rows]])
         # The index is noisy under a low sun, so those samples count for less in running means.
         self.weight = self.present * self.scale
         self.means = {hours: self._running(self.anomaly, self.weight, hours) for hours in _MEAN_HOURS}
+        self.own = self._recent() | self._daily() | self._calendar(block)
+        self.kept_neighbours: dict[str, LaggedSeries] = {}
 
-    def recent(self) -> dict[str, LaggedSeries]:
+    @classmethod
+    def of(cls, block: Block, row: int, with_neighbours: bool) -> tuple[dict[str, LaggedSeries], int]:
+        """Return the series of a batch of stations, and this station's row among them.
+
+        Each regression reads them several times, so a block of the usual size keeps them.
+        """
+        is_kept = block.values.size <= BLOCK_SAMPLES
+        size = max(1, _BATCH_SAMPLES // block.times.size) if is_kept else 1
+        first = row - row % size
+        batch = block.station_series.get(first) or cls(block, slice(first, first + size))
+        if is_kept:
+            block.station_series[first] = batch
+        if not with_neighbours:
+            return batch.own, row - first
+        neighbours = batch.kept_neighbours or batch.neighbours()
+        batch.kept_neighbours = neighbours if size > 1 else {}
+        return batch.own | neighbours, row - first
+
+    def _recent(self) -> dict[str, LaggedSeries]:
         previous, earlier = delay(self.anomaly, [1, 2], fill=0)
         paired = self.weight * delay(self.present, [1], fill=0)[0]
         change = abs(self.anomaly - previous) * (paired > 0)
         drop = np.minimum(self.anomaly - previous, 0) * self.present
-        # An index above 1 comes from bright cloud edges, so it tells of broken cloud nearby.
+        # An index above 1 comes from bright cloud edges, so it indicates broken cloud nearby.
         enhancement = {
             hours: np.sqrt(abs(self._running(np.maximum(self.index - 1.03, 0), self.weight, hours)))
             for hours in (0.5, 4)
@@ -155,27 +180,26 @@ class _Station:
         }
         return {name: LaggedSeries(values) for name, values in series.items()}
 
-    def daily(self) -> dict[str, LaggedSeries]:
+    def _daily(self) -> dict[str, LaggedSeries]:
         power = (np.square(self.index) * self.index.clip(0)) ** (_CEILING_POWER // 3)
         ceiling = abs(self._same_phase(power, self.present, 10)) ** (1 / _CEILING_POWER)
         series = {
             "yesterday": self.anomaly,
             "3_days": self._same_phase(self.anomaly, self.present, 3),
             "20_days": self._same_phase(self.anomaly, self.present, 20),
-            # Without recent data the ceiling is the phase mean, not darkness.
+            # Without recent data the ceiling falls back on the phase mean.
             "ceiling": np.where(ceiling > 0.1, ceiling - self.mean, 0),
         }
         lagged = {f"target_{name}": LaggedSeries(values, self.day) for name, values in series.items()}
         for name in ("yesterday", "20_days", "ceiling"):
             lagged[f"issue_{name}"] = LaggedSeries(self._yesterday(series[name]) * self.present)
-        lagged["around_target_yesterday"] = LaggedSeries(
-            self.means[2], self.day, later=round(2 * self.per_hour)
-        )
-        lagged["target_last_cycle"] = LaggedSeries(self.anomaly, self.block.cycle.length)
+        later = round(2 * self.per_hour)
+        lagged["around_target_yesterday"] = LaggedSeries(self.means[2], self.day, later)
+        lagged["target_last_cycle"] = LaggedSeries(self.anomaly, self.cycle.length)
         return lagged
 
-    def calendar(self) -> dict[str, LaggedSeries]:
-        sine, cosine = annual_wave(self.block.times)
+    def _calendar(self, block: Block) -> dict[str, LaggedSeries]:
+        sine, cosine = (np.broadcast_to(wave, self.mean.shape) for wave in annual_wave(block.times))
         at_target = {
             "constant": np.ones_like(self.mean),
             "target_mean": self.mean,
@@ -184,26 +208,20 @@ class _Station:
             "annual_cosine": cosine,
         }
         lagged = {name: LaggedSeries(values, cycle=0) for name, values in at_target.items()}
-        return {
-            **lagged,
-            "issue_mean": LaggedSeries(self.mean * self.present),
-            "issue_scale": LaggedSeries(self.scale),
-        }
+        lagged["issue_mean"] = LaggedSeries(self.mean * self.present)
+        return lagged | {"issue_scale": LaggedSeries(self.scale)}
 
     def neighbours(self) -> dict[str, LaggedSeries]:
-        means = self.block.inputs["neighbours"].values[self.row]
+        means = self.inputs.variables["neighbours"].values[self.rows].swapaxes(0, 1)
         known = np.isfinite(means)
         means, present = np.where(known, means, 0), known.any(axis=0).astype(np.float32)
         weight = present * (self.scale + 0.01)
-        series = dict(zip(KERNELS, means, strict=True))
+        series = dict(zip(KERNELS, np.broadcast_to(means, (len(KERNELS), *present.shape)), strict=True))
         for hours, kernels in _NEIGHBOUR_MEANS.items():
-            series |= {
-                f"{name}_mean_{hours}h": self._running(series[name], weight, hours) for name in kernels
-            }
-        for kernel in ("within_40km", "within_150km"):
-            series[f"{kernel}_20_days"] = (
-                self._yesterday(self._same_phase(series[kernel], present, 20)) * present
-            )
+            for name in kernels:
+                series[f"{name}_mean_{hours}h"] = self._running(series[name], weight, hours)
+        for name in ("within_40km", "within_150km"):
+            series[f"{name}_20_days"] = self._yesterday(self._same_phase(series[name], present, 20)) * present
         near = series["within_40km"]
         change = abs(near - delay(near, [1], fill=0)[0])
         series["within_40km_variability"] = np.sqrt(abs(self._running(change, weight, 2)))
@@ -222,11 +240,12 @@ class _Station:
 def running_mean(
     series: np.ndarray, weight: np.ndarray, scale: float, window: float, stride: int, floor: float
 ) -> np.ndarray:
-    """The compiled loop of that name, for arguments of any type."""
-    from cyclogrid.forecasting.methods.regression.loops import running_mean as loop
+    """Call the compiled loop of that name along the last axis, with arguments of any numeric type."""
+    from cyclogrid.forecasting.methods import compiled_loops
 
     # One set of types, so that numba compiles once.
     series, weight = np.ascontiguousarray(series, np.float32), np.ascontiguousarray(weight, np.float32)
+    loop = compiled_loops.running_mean if series.ndim == 1 else compiled_loops.running_means
     return loop(series, weight, float(scale), int(window), int(stride), floor)
 
 
@@ -248,7 +267,6 @@ def spans_the_seasons(days_of_year: np.ndarray) -> bool:
 
 def relative_scale(block: Block, row: int) -> np.ndarray:
     """The reference curve as a multiple of its typical daytime value, so that stations weigh alike."""
-    typical = block.climate["typical_scale"].values[row]
-    return np.fmax(block.scaling.scale[row], 0).astype(np.float32) * np.float32(
-        1 / typical if typical > 0 else 0
-    )
+    typical = block.climate.variables["typical_scale"].values[row]
+    factor = np.float32(1 / typical if typical > 0 else 0)
+    return np.fmax(block.scaling.scale[row], 0).astype(np.float32) * factor

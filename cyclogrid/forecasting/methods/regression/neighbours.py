@@ -12,7 +12,8 @@ from dask.highlevelgraph import HighLevelGraph
 
 from cyclogrid.core.blocks import block_slices
 from cyclogrid.core.network import has_positions
-from cyclogrid.core.sphere import arc_km, unit_vectors
+from cyclogrid.core.sphere import arc_km, nearest_stations, unit_vectors
+from cyclogrid.forecasting.statistics import time_spans
 
 NEIGHBOURS = 32
 RADII_KM = {"within_40km": 40.0, "within_150km": 150.0, "within_400km": 400.0}
@@ -21,20 +22,20 @@ KERNELS = (*RADII_KM, *BEARINGS)
 
 # Directional weights rise over the first distance and fall over the second.
 _SECTOR_KM = (60.0, 250.0)
-# As neighbours drop out, their mean fades to a share of the station's own anomaly, the best guess of it.
+# As neighbours drop out, their mean fades to a share of the station's own anomaly, its best estimate.
 _OWN_WEIGHT, _FADE_WEIGHT = 0.03, 0.02
 
 
 class _Neighbourhoods(NamedTuple):
-    """Of a block's stations. Each task works out its own weights, which would fill a large graph."""
+    """The neighbours of a block's stations. Tasks compute the weights, which would bloat a large graph."""
 
-    rows: np.ndarray  # Of the stations involved, in the data. The other fields count those stations alone.
+    rows: np.ndarray  # The data's rows of the stations involved. The other fields index into these.
     positions: np.ndarray
     own: np.ndarray
     nearest: np.ndarray
 
     def weights(self) -> np.ndarray:
-        """On (station, kernel, neighbour)."""
+        """The weights on (station, kernel, neighbour)."""
         points, (north, east) = unit_vectors(*self.positions), np.radians(self.positions)
         own, found = self.own[:, np.newaxis], self.nearest
         distance = arc_km(np.linalg.norm(points[found] - points[own], axis=-1))
@@ -50,32 +51,32 @@ class _Neighbourhoods(NamedTuple):
 
 
 def neighbour_means(anomaly: xr.DataArray, places: xr.Dataset) -> xr.Variable:
-    """Means on (station, kernel, time), NaN where no neighbour has data; lazy if the anomaly is."""
-    return _gathered(_weighted_means, anomaly.variable, places, "kernel", len(KERNELS))
+    """Means on (station, kernel, time), NaN where no neighbour has data; lazy if the anomaly is.
+
+    Where no station has a neighbour, every kernel gives the same mean, and only one is returned.
+    """
+    if np.isfinite(positions_of(places)).all(axis=0).sum() <= 1:
+        share = np.float32(_OWN_WEIGHT / (_OWN_WEIGHT + _FADE_WEIGHT))
+        return (anomaly * share).expand_dims("kernel", axis=1).variable
+    return _map_neighbourhoods(_weighted_means, anomaly.variable, places, "kernel", len(KERNELS))
 
 
 def neighbour_views(sensors: xr.Variable, places: xr.Dataset, views: list[dict[str, int]]) -> xr.Variable:
     """Sums of such means for each sensor, on (station, sensor, view, time)."""
-    return _gathered(functools.partial(_mixed_means, views), sensors, places, "view", len(views))
+    return _map_neighbourhoods(functools.partial(_mixed_means, views), sensors, places, "view", len(views))
 
 
-def _nearest(positions: np.ndarray) -> np.ndarray:
-    """Each station's nearest stations, with itself."""
-    from scipy.spatial import KDTree
-
-    placed = np.flatnonzero(np.isfinite(positions).all(axis=0))
-    count = max(1, min(NEIGHBOURS + 1, len(placed)))
-    nearest = np.repeat(np.arange(positions.shape[1])[:, np.newaxis], count, axis=1)
-    if count > 1:
-        points = unit_vectors(*positions[:, placed])
-        nearest[placed] = placed[KDTree(points).query(points, count)[1]]
-    return nearest
+def positions_of(places: xr.Dataset) -> np.ndarray:
+    """Latitude and longitude on (2, station), NaN where they are unknown."""
+    if not has_positions(places):
+        return np.full((2, places.sizes["station"]), np.nan)
+    return np.array([places.latitude.values, places.longitude.values], float)
 
 
 def _neighbourhoods(
     positions: np.ndarray, nearest: np.ndarray, own: np.ndarray, sizes: tuple[int, ...]
 ) -> tuple[_Neighbourhoods, list[int]]:
-    """Those of the ``own`` stations, and the numbers of the blocks whose rows they count."""
+    """Return the neighbourhoods of the ``own`` stations, and the numbers of the blocks that hold them."""
     involved, block_of = np.union1d(own, nearest[own]), np.repeat(np.arange(len(sizes)), sizes)
     sources = np.unique(block_of[involved])
     rows = np.searchsorted(np.flatnonzero(np.isin(block_of, sources)), involved).astype(np.int32)
@@ -88,14 +89,15 @@ def _weighted_means(
 ) -> np.ndarray:
     weights = near.weights() if weights is None else weights
     rows = [row for block in blocks for row in block]
-    anomaly = np.array([rows[row] for row in near.rows], np.float32)
-    present = np.isfinite(anomaly)
-    anomaly[~present] = 0
-    means = np.empty((*weights.shape[:2], anomaly.shape[1]), np.float32)
-    # One product for each station, so that no bit of the result depends on the blocks.
-    for mean, weight, around in zip(means, weights, near.nearest, strict=True):
-        total = weight @ present[around].astype(np.float32)
-        mean[:] = np.where(total > 0, (weight @ anomaly[around]) / (total + _FADE_WEIGHT), np.nan)
+    means = np.empty((*weights.shape[:2], rows[0].size), np.float32)
+    for steps in time_spans(0, rows[0].size):
+        anomaly = np.array([rows[row][steps] for row in near.rows], np.float32)
+        present = np.isfinite(anomaly)
+        anomaly[~present] = 0
+        # One product for each station, so that no bit of the result depends on the blocks.
+        for mean, weight, around in zip(means, weights, near.nearest, strict=True):
+            total = weight @ present[around].astype(np.float32)
+            mean[:, steps] = np.where(total > 0, (weight @ anomaly[around]) / (total + _FADE_WEIGHT), np.nan)
     return means
 
 
@@ -110,16 +112,16 @@ def _mixed_means(views: list[dict[str, int]], near: _Neighbourhoods, *blocks: np
     return np.stack(mixed, axis=1)
 
 
-def _gathered(
+def _map_neighbourhoods(
     function: Callable[..., np.ndarray], variable: xr.Variable, places: xr.Dataset, dim: str, size: int
 ) -> xr.Variable:
-    """With ``dim`` before time. A block's task depends only on the blocks that hold its neighbours."""
+    """Apply ``function``, which adds ``dim`` before time. A task reads only the blocks of its neighbours."""
     dims, anomaly = (*variable.dims[:-1], dim, "time"), variable.data
     stations = np.arange(places.sizes["station"])
-    positions = np.full((2, stations.size), np.nan)
-    if has_positions(places):
-        positions[:] = places.latitude.values, places.longitude.values
-    around = functools.partial(_neighbourhoods, positions, _nearest(positions))
+    positions = positions_of(places)
+    count = np.clip(np.isfinite(positions).all(axis=0).sum(), 1, NEIGHBOURS + 1)
+    nearest, _ = nearest_stations(positions[0], positions[1], count)
+    around = functools.partial(_neighbourhoods, positions, nearest)
     if variable.chunks is None:
         return xr.Variable(dims, function(around(stations, (stations.size,))[0], anomaly))
     anomaly = anomaly.rechunk(dict.fromkeys(range(1, anomaly.ndim), -1))

@@ -1,51 +1,45 @@
-"""Fit and predict: ridge solutions for the network, for each group of phases, and for each station.
+"""Hierarchical ridge regression: for the network, for each group of phases, and for each station.
 
-Each level fits what the one before left over and is shrunk toward it, so a station or a phase with
+Each level fits the residuals of the one before and is shrunk toward it, so a station or a phase with
 little data falls back on the whole network.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
 from cyclogrid.core.durations import HOUR
-from cyclogrid.forecasting.methods.block import Block, Setup, labelled
-from cyclogrid.forecasting.methods.climate import fitted_rows
-from cyclogrid.forecasting.methods.method import Pooling
+from cyclogrid.forecasting.methods.block import Block, Setup, fitted_rows, labelled
+from cyclogrid.forecasting.methods.regression.covariates import SENSOR, sensor_terms
 from cyclogrid.forecasting.methods.regression.design import Design, group_count
 from cyclogrid.forecasting.methods.regression.features import (
     PRODUCT,
-    SIGNS,
+    SPREAD_PREDICTORS,
     relative_scale,
     spans_the_seasons,
+    window_steps,
 )
-from cyclogrid.forecasting.methods.regression.outlook import (
-    CALENDAR_SIGNS,
-    Outlook,
-    bounded,
-    calendar_signs,
+from cyclogrid.forecasting.methods.regression.index_forecast import (
+    CALENDAR_PREDICTORS,
+    IndexForecast,
+    calendar_predictors,
+    clip_index,
     fit_spread,
 )
-from cyclogrid.forecasting.methods.regression.sensors import SENSOR, sensor_terms
 from cyclogrid.forecasting.methods.regression.spread import Spread
-from cyclogrid.forecasting.phase import ratio
+from cyclogrid.forecasting.phase import safe_divide
 
-# Penalties, as hours of data that agree with the level above.
+# Each penalty equals this many hours of data that agree with the level above.
 GROUP_PRIOR, STATION_PRIOR = 500.0, 10_000.0
-# The network's penalty, in samples, one step ahead and where noise equals signal.
+# The network's penalty counts in samples. This is its value one step ahead, if noise equals signal.
 NETWORK_PRIOR = 300.0
 _NOISE_TO_SIGNAL = (0.001, 30.0)
 # The weight that a group of phases gives to the samples of the next group.
 GROUP_OVERLAP = 0.3
 _CONSTANT_VARIANCE, _LEAST_VARIANCE = 0.05, 1e-9
-
-
-def pooling(terms: Sequence[str], dim: str, *, with_sensors: bool = False) -> Pooling:
-    """The network's share of a regression on ``terms``, whose coefficients are labelled along ``dim``."""
-    sums = functools.partial(pooled_sums, terms=terms, with_sensors=with_sensors)
-    return Pooling(terms, sums, functools.partial(solve_pooled, dim=dim), station_sums, solve_stations)
+# A station with few samples, as in a monthly refit, is summed with others in batches of this size.
+_FEW_TARGETS, _BATCH_TARGETS = 800, 100_000
 
 
 def pooled_sums(block: Block, terms: Sequence[str], with_sensors: bool) -> xr.Dataset:
@@ -54,18 +48,44 @@ def pooled_sums(block: Block, terms: Sequence[str], with_sensors: bool) -> xr.Da
     terms.sort(key=lambda term: PRODUCT in term)
     shape = (block.lags.size, group_count(block.setup), len(terms))
     gram, moment, square = np.zeros((*shape, len(terms))), np.zeros(shape), 0.0
-    day_of_year, samples = block.times.day_of_year.values % 365, np.zeros(365)
+    samples, short = np.zeros(365), list[tuple[np.ndarray, list[np.ndarray]]]()
     for _, design, weight, target in _training_sets(block, terms):
-        samples += np.bincount(day_of_year[design.targets], minlength=365)
+        samples += np.bincount(design.block.day_of_year[design.targets], minlength=365)
         square += np.square(target).sum(dtype=np.float64)
+        if design.targets.size < _FEW_TARGETS:
+            tables = [np.vstack([matrix, target]) for matrix in design.matrices(weight)]
+            short.append((design.group, tables))
+            if len(short) * _FEW_TARGETS * block.lags.size > _BATCH_TARGETS:
+                _add_batch(short, gram, moment)
+            continue
         for lead, matrix in enumerate(design.matrices(weight)):
             for number, columns in design.groups:
                 part = matrix[:, columns]
                 gram[lead, number] += part @ part.T
                 moment[lead, number] += part @ target[columns]
+    _add_batch(short, gram, moment)
     dims = ("horizon", "phase_group", "term")
     sums = {"gram": ((*dims, "other_term"), gram), "moment": (dims, moment), "square": square}
     return xr.Dataset({**sums, "samples": ("day_of_year", samples)}, {"term": terms})
+
+
+def _add_batch(
+    batch: list[tuple[np.ndarray, list[np.ndarray]]], gram: np.ndarray, moment: np.ndarray
+) -> None:
+    """Add several stations' (term and target, sample) tables to the sums, and empty the batch."""
+    if not batch:
+        return
+    group = np.concatenate([groups for groups, _ in batch])
+    order, edges = np.argsort(group, kind="stable"), np.cumsum([0, *np.bincount(group).tolist()])
+    for lead in range(len(gram)):
+        # In double precision, the sums do not depend on which stations share a batch.
+        table = np.hstack([tables[lead] for _, tables in batch]).take(order, axis=1).astype(np.float64)
+        for number in np.flatnonzero(np.diff(edges)):
+            part = table[:, edges[number] : edges[number + 1]]
+            products = part @ part.T
+            gram[lead, number] += products[:-1, :-1]
+            moment[lead, number] += products[:-1, -1]
+    batch.clear()
 
 
 def solve_pooled(sums: xr.Dataset, setup: Setup, dim: str) -> xr.Dataset:
@@ -83,20 +103,13 @@ def solve_pooled(sums: xr.Dataset, setup: Setup, dim: str) -> xr.Dataset:
     overlap = GROUP_OVERLAP ** np.minimum(apart, count - apart)
     left_over = moment - (gram @ network[..., np.newaxis])[..., 0]
     shared_gram = (overlap @ gram.reshape(len(gram), count, -1)).reshape(gram.shape)
-    by_group = _ridge(
-        shared_gram, overlap @ left_over, GROUP_PRIOR * penalty[:, np.newaxis], used[:, np.newaxis]
-    )
-    pooled = xr.Dataset(
-        {
-            "pooled": labelled(
-                ("horizon", "phase_group", dim), network + by_group, "coefficient for the network"
-            ),
-            "penalty": labelled(
-                ("horizon", dim), penalty * used, "ridge penalty for each hour of prior data"
-            ),
-        },
-        {dim: (dim, list(terms), {"long_name": "regression term"})},
-    )
+    prior = GROUP_PRIOR * penalty[:, np.newaxis]
+    by_group = _ridge(shared_gram, overlap @ left_over, prior, used[:, np.newaxis])
+    pooled = xr.Dataset(coords={dim: (dim, terms, {"long_name": "regression term"})})
+    dims = ("horizon", "phase_group", dim)
+    pooled["pooled"] = labelled(dims, network + by_group, "coefficient for the network")
+    long_name = "ridge penalty for each hour of prior data"
+    pooled["penalty"] = labelled(("horizon", dim), penalty * used, long_name)
     if (of_sensors := np.array([SENSOR in term for term in terms])).any():
         system = _system(total, NETWORK_PRIOR * penalty, used)
         precision = np.linalg.inv(system)[:, of_sensors]
@@ -106,121 +119,102 @@ def solve_pooled(sums: xr.Dataset, setup: Setup, dim: str) -> xr.Dataset:
 
 
 def fit(block: Block, pooled: xr.Dataset) -> xr.Dataset:
-    own = fit_adjustments(block, pooled)
+    # A refit has solved the adjustments already, from its running sums.
+    own = pooled[["adjustment"]] if "adjustment" in pooled else _fit_adjustments(block, pooled)
     if not block.setup.quantiles:
         return own
+    block = block.latest_steps()
     spreads: dict[tuple[int, ...], Spread] = {
-        (outlook.lead, outlook.row): fit_spread(outlook, block)
-        for outlook in outlooks(pooled.assign(own), block)
+        (forecast.lead, forecast.row): fit_spread(forecast, block)
+        for forecast in predict_index(pooled.assign(own), block)
     }
-    signs = [*_signs(_terms(pooled)), *CALENDAR_SIGNS]
+    predictors = [*_spread_predictors(_terms(pooled)), *CALENDAR_PREDICTORS]
     dim, sizes = str(pooled["pooled"].dims[-1]), {"horizon": block.lags.size, "station": len(block.values)}
-    return own.merge(Spread.labelled(spreads, sizes, signs, dim.removesuffix("_feature")))
+    return own.merge(Spread.to_dataset(spreads, sizes, predictors, dim.removesuffix("_feature")))
 
 
-def fit_adjustments(block: Block, pooled: xr.Dataset) -> xr.Dataset:
-    """A refit has solved them already, from the sums that it keeps."""
-    if "adjustment" in pooled:
-        return pooled[["adjustment"]]
-    # One station at a time, since a block's Gram matrices would be larger than its data.
-    adjustment = np.zeros((block.lags.size, len(block.values), len(_terms(pooled))), np.float32)
-    for row, gram, moment in _sums_by_station(block, pooled):
-        adjustment[:, row] = _adjustment(gram, moment, pooled["penalty"].values)
-    return _labelled_adjustment(adjustment, pooled)
+def _fit_adjustments(block: Block, pooled: xr.Dataset) -> xr.Dataset:
+    """Solve a few stations at a time, since a block's Gram matrices could be larger than its data."""
+    groups = (block.stations(slice(row, row + 32)) for row in range(0, len(block.values), 32))
+    return xr.concat([solve_stations(station_sums(few, pooled), pooled) for few in groups], "station")
 
 
 def station_sums(block: Block, pooled: xr.Dataset) -> xr.Dataset:
-    """``XᵀWX``, and ``XᵀW`` times what the pooled coefficients leave over. They add across spans of time."""
-    moment = np.zeros((block.lags.size, len(block.values), len(_terms(pooled))), np.float32)
-    gram = np.zeros((*moment.shape, moment.shape[-1]), np.float32)
-    for row, *sums in _sums_by_station(block, pooled):
-        gram[:, row], moment[:, row] = sums
+    """``XᵀWX``, and ``XᵀW`` times the pooled fit's residuals. They add across spans of time."""
+    by_group, terms = pooled["pooled"].values.astype(np.float32), _terms(pooled)
+    moment = np.zeros((block.lags.size, len(block.values), len(terms)), np.float32)
+    gram = np.zeros((*moment.shape, len(terms)), np.float32)
+    for row, design, weight, target in _training_sets(block, terms):
+        for lead, matrix in enumerate(design.matrices(weight, pooled.get("precision"))):
+            gram[lead, row] += matrix @ matrix.T
+            moment[lead, row] += matrix @ (target - design.apply(by_group[lead], matrix))
     dims = ("horizon", "station", "term")
     return xr.Dataset({"gram": ((*dims, "other_term"), gram), "moment": (dims, moment)})
 
 
 def solve_stations(sums: xr.Dataset, pooled: xr.Dataset) -> xr.Dataset:
-    penalty = pooled["penalty"].values[:, np.newaxis]
-    return _labelled_adjustment(_adjustment(sums["gram"].values, sums["moment"].values, penalty), pooled)
+    penalty, dim = pooled["penalty"].values[:, np.newaxis], str(pooled["pooled"].dims[-1])
+    solved = _ridge(sums["gram"].values, sums["moment"].values, STATION_PRIOR * penalty, penalty > 0)
+    dims, long_name = ("horizon", "station", dim), "the station's addition to the pooled coefficient"
+    return xr.Dataset({"adjustment": labelled(dims, solved.astype(np.float32), long_name)})
 
 
-def _sums_by_station(block: Block, pooled: xr.Dataset) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    by_group = pooled["pooled"].values.astype(np.float32)
-    for row, design, weight, target in _training_sets(block, _terms(pooled)):
-        grams, moments = [], []
-        for lead, matrix in enumerate(design.matrices(weight, pooled.get("precision"))):
-            grams.append(matrix @ matrix.T)
-            moments.append(matrix @ (target - design.apply(by_group[lead], matrix)))
-        yield row, np.array(grams), np.array(moments)
-
-
-def _adjustment(gram: np.ndarray, moment: np.ndarray, penalty: np.ndarray) -> np.ndarray:
-    return _ridge(gram, moment, STATION_PRIOR * penalty, penalty > 0).astype(np.float32)
-
-
-def _labelled_adjustment(adjustment: np.ndarray, pooled: xr.Dataset) -> xr.Dataset:
-    dims = ("horizon", "station", str(pooled["pooled"].dims[-1]))
-    return xr.Dataset(
-        {"adjustment": labelled(dims, adjustment, "the station's addition to the pooled coefficient")}
-    )
-
-
-def outlooks(coefficients: xr.Dataset, block: Block) -> Iterator[Outlook]:
+def predict_index(coefficients: xr.Dataset, block: Block) -> Iterator[IndexForecast]:
     pooled, adjustment = coefficients["pooled"].values, coefficients["adjustment"].values
     terms = _terms(coefficients)
-    signs = [terms.index(name) for name in _signs(terms)]
+    predictors = [terms.index(name) for name in _spread_predictors(terms)]
     for row in fitted_rows(block):
         design = Design(block, row, terms, block.scaling.scale[row] > 0)
         targets, by_group = design.targets, (pooled + adjustment[:, row, np.newaxis]).astype(np.float32)
         mean, is_defined = block.scaling.index_mean[row, targets], block.scaling.is_defined[row, targets]
-        calendar = calendar_signs(block, row, targets)
+        calendar = calendar_predictors(block, row, targets)
         for lead, matrix in enumerate(design.matrices(np.ones(targets.size), coefficients.get("precision"))):
-            index = bounded(mean + design.apply(by_group[lead], matrix) * is_defined, block)
-            yield Outlook(row, lead, targets, index, np.vstack([matrix[signs], *calendar]))
+            index = clip_index(mean + design.apply(by_group[lead], matrix) * is_defined, block)
+            yield IndexForecast(row, lead, targets, index, np.vstack([matrix[predictors], *calendar]))
 
 
 def _terms(coefficients: xr.Dataset) -> list[str]:
     return coefficients[coefficients["pooled"].dims[-1]].values.tolist()
 
 
-def _signs(terms: Sequence[str]) -> list[str]:
-    return [name for name in SIGNS if name in terms]
+def _spread_predictors(terms: Sequence[str]) -> list[str]:
+    return [name for name in SPREAD_PREDICTORS if name in terms]
 
 
-def _training_sets(
-    block: Block, terms: Sequence[str]
-) -> Iterator[tuple[int, Design, np.ndarray, np.ndarray]]:
+def _training_sets(block: Block, terms: list[str]) -> Iterator[tuple[int, Design, np.ndarray, np.ndarray]]:
     """For each station: its row, its design, the square root of the weights, and the weighted target."""
-    counted = block.inputs["counted"].values if "counted" in block.inputs else True
-    for row in fitted_rows(block):
-        design = Design(block, row, terms, np.isfinite(block.scaling.index[row]) & counted)
-        weight = relative_scale(block, row)[design.targets]
-        anomaly = (block.scaling.index[row] - block.scaling.index_mean[row])[design.targets]
-        yield row, design, weight, anomaly.astype(np.float32) * weight
+    rows = fitted_rows(block)
+    for span in block.spans(block.since, window_steps(block.cycle)) if rows else ():
+        counted = np.arange(span.times.size) >= span.overlap
+        for row in rows:
+            design = Design(span, row, terms, np.isfinite(span.scaling.index[row]) & counted)
+            weight = relative_scale(span, row)[design.targets]
+            anomaly = (span.scaling.index[row] - span.scaling.index_mean[row])[design.targets]
+            yield row, design, weight, anomaly.astype(np.float32) * weight
 
 
 def _network_ridge(
     gram: np.ndarray, moment: np.ndarray, square: float, variance: np.ndarray, lags: np.ndarray
 ) -> np.ndarray:
-    """Shrunk more where a first solution explains little, and where errors overlap over many steps.
+    """Shrink more where a first solution explains little, and where errors overlap over many steps.
 
-    A large network hardly feels this; it keeps one station with a short record from fitting its noise.
+    This hardly affects a large network, but it keeps one station with a short record from fitting its noise.
     """
     used = variance > _LEAST_VARIANCE
     first = _ridge(gram, moment, NETWORK_PRIOR * variance, used)
     explained = (first * (2 * moment - (gram @ first[..., np.newaxis])[..., 0])).sum(axis=-1)
-    noise_to_signal = ratio(square - explained, explained).clip(*_NOISE_TO_SIGNAL)
+    noise_to_signal = safe_divide(square - explained, explained).clip(*_NOISE_TO_SIGNAL)
     prior = NETWORK_PRIOR * noise_to_signal * np.sqrt(lags)
     return _ridge(gram, moment, prior[:, np.newaxis] * variance, used)[:, np.newaxis]
 
 
 def _term_variance(gram: np.ndarray, constant: int) -> np.ndarray:
-    """Penalties go by each term's variance, which makes them independent of the term's units."""
+    """Penalties scale with each term's variance, which makes them independent of the term's units."""
     weight = gram[:, constant, constant, np.newaxis]
-    square = ratio(np.diagonal(gram, axis1=1, axis2=2), weight)
-    variance = square - ratio(gram[:, constant], weight) ** 2
+    square = safe_divide(np.diagonal(gram, axis1=1, axis2=2), weight)
+    variance = square - safe_divide(gram[:, constant], weight) ** 2
     variance[:, constant] = _CONSTANT_VARIANCE
-    # A term that never varies is the constant again, up to rounding.
+    # A term that never varies duplicates the constant, so it is dropped.
     return np.where(variance > 1e-4 * square, variance, 0)
 
 

@@ -1,7 +1,8 @@
-"""Quantiles of a regression's error, which follow the forecast and the signs of how uncertain it is.
+"""Quantile regression of a forecast's error on the forecast and on predictors of its spread.
 
-A ridge gives the size of the error. For errors in units of that size, each level has a threshold, and a
-ridge of how often the error falls below it says how far to move it. All of them share one Gram matrix.
+One ridge regression predicts the size of the error. Each quantile of the error, in units of that size,
+starts as a constant. A ridge regression of whether the error fell below it then moves it, in a few passes.
+All these regressions share one Gram matrix.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,14 +17,14 @@ from cyclogrid.forecasting.methods.block import labelled
 # Other levels are interpolated, so a quantile does not depend on which others were asked for.
 LEVELS = np.array([0.001, 0.01, 0.03, 0.06, *np.arange(1, 10) / 10, 0.94, 0.97, 0.99, 0.999]).round(3)
 KNOTS, COARSE_KNOTS = 9, 3
-# Penalties in samples: on the signs, and on the steps between knots.
-SIGN_PRIOR, KNOT_PRIOR = 300.0, 10.0
+# The penalties count in samples. They are on the predictors, and on the steps between knots.
+PREDICTOR_PRIOR, KNOT_PRIOR = 300.0, 10.0
 _PASSES, _DAMPING, _SOFTNESS = 3, 0.6, 0.3
 _LEAST_SIZE = 0.25
 _LONG_NAMES = {
     "knot": "forecast index at the knot",
-    "sign_mean": "training mean of the sign of uncertainty",
-    "sign_deviation": "training deviation of the sign of uncertainty",
+    "sign_mean": "training mean of the spread predictor",
+    "sign_deviation": "training deviation of the spread predictor",
     "size": "coefficient for the size of the index error",
     "least_size": "least size of the index error",
     "shape": "coefficient for the quantile of the error, in units of its size",
@@ -41,27 +42,27 @@ class Spread(NamedTuple):
     shape: np.ndarray
 
     @classmethod
-    def blank(cls, signs: int) -> "Spread":
-        terms, zeros = KNOTS + COARSE_KNOTS * signs, np.zeros(signs)
+    def blank(cls, predictors: int) -> "Spread":
+        terms, zeros = KNOTS + COARSE_KNOTS * predictors, np.zeros(predictors)
         shape = np.zeros((LEVELS.size, terms))
         return cls(np.arange(KNOTS), zeros, zeros + 1, np.zeros(terms), np.zeros(()), shape)
 
     @classmethod
-    def fitted(
-        cls, index: np.ndarray, signs: np.ndarray, observed: np.ndarray, weight: np.ndarray
+    def fit(
+        cls, index: np.ndarray, predictors: np.ndarray, observed: np.ndarray, weight: np.ndarray
     ) -> "Spread":
-        blank, error = cls.blank(len(signs)), (observed - index).astype(np.float32)
+        blank, error = cls.blank(len(predictors)), (observed - index).astype(np.float32)
         if not (error * weight).any():
             return blank
         spread = blank._replace(
             knot=np.quantile(index, np.linspace(0.005, 0.995, KNOTS)) + 1e-4 * np.arange(KNOTS),
-            sign_mean=signs.mean(axis=1),
-            sign_deviation=signs.std(axis=1) + 1e-3,
+            sign_mean=predictors.mean(axis=1),
+            sign_deviation=predictors.std(axis=1) + 1e-3,
             least_size=_LEAST_SIZE * abs(error).mean(),
         )
-        terms, steps = spread._terms(index, signs), np.diff(np.eye(KNOTS), axis=0)
+        terms, steps = spread._terms(index, predictors), np.diff(np.eye(KNOTS), axis=0)
         weighted = terms * (weight / weight.mean()).astype(np.float32)
-        penalty = SIGN_PRIOR * np.eye(len(terms))
+        penalty = PREDICTOR_PRIOR * np.eye(len(terms))
         penalty[:KNOTS, :KNOTS] = KNOT_PRIOR * steps.T @ steps
         inverse = np.linalg.inv(weighted @ terms.T + penalty)
         spread = spread._replace(size=inverse @ (weighted @ abs(error)))
@@ -78,9 +79,9 @@ class Spread(NamedTuple):
             shape += (stride[:, np.newaxis] * shortfall - _DAMPING * shape @ penalty) @ inverse
         return spread._replace(shape=shape)
 
-    def quantiles(self, index: np.ndarray, signs: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """The index on (level, target). Quantiles never cross."""
-        terms = self._terms(index, signs)
+    def quantiles(self, index: np.ndarray, predictors: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Quantiles of the index on (level, target), which never cross."""
+        terms = self._terms(index, predictors)
         errors = np.sort(self.shape.astype(np.float32) @ terms, axis=0) * self._size(terms)
         place = np.interp(ndtri(levels), ndtri(LEVELS), np.arange(LEVELS.size))
         lower = np.minimum(place.astype(int), LEVELS.size - 2)
@@ -89,27 +90,27 @@ class Spread(NamedTuple):
         return index + np.minimum(between, errors[lower + 1])
 
     @classmethod
-    def labelled(
+    def to_dataset(
         cls,
         spreads: Mapping[tuple[int, ...], "Spread"],
         sizes: dict[str, int],
-        signs: Sequence[str],
+        predictors: Sequence[str],
         dim: str,
         prefix: str = "spread",
     ) -> xr.Dataset:
-        """The spreads as arrays on ``sizes``, with terms labelled along dimensions named after ``dim``."""
+        """Stack the spreads along ``sizes``. The dimensions of their terms are named after ``dim``."""
         sign, term = f"{dim}_sign", f"{dim}_spread_term"
         dims = [("knot",), (sign,), (sign,), (term,), (), ("spread_level", term)]
         variables = {}
-        for name, own, blank in zip(cls._fields, dims, cls.blank(len(signs)), strict=True):
+        for name, own, blank in zip(cls._fields, dims, cls.blank(len(predictors)), strict=True):
             values = np.tile(blank.astype(np.float32), (*sizes.values(), *[1] * blank.ndim))
             for place, spread in spreads.items():
                 values[place] = getattr(spread, name)
             variables[f"{prefix}_{name}"] = labelled((*sizes, *own), values, _LONG_NAMES[name])
         terms = [f"knot_{number}" for number in range(KNOTS)]
-        terms += [f"{name} * {part}_forecast" for part in ("low", "middling", "high") for name in signs]
+        terms += [f"{name} * {part}_forecast" for part in ("low", "middling", "high") for name in predictors]
         coords = {
-            sign: (sign, list(signs), {"long_name": "sign of uncertainty"}),
+            sign: (sign, list(predictors), {"long_name": "spread predictor"}),
             term: (term, terms, {"long_name": "term of the spread"}),
             "spread_level": ("spread_level", LEVELS, {"long_name": "fitted quantile level"}),
         }
@@ -117,15 +118,15 @@ class Spread(NamedTuple):
 
     @classmethod
     def stored_in(cls, coefficients: xr.Dataset, prefix: str) -> Callable[[int, int], "Spread"]:
-        """A function from a horizon's place and a station's row to their spread."""
+        """Return a function that gives the spread for a horizon's position and a station's row."""
         arrays = [coefficients[f"{prefix}_{name}"].values for name in cls._fields]
         by_horizon = "horizon" in coefficients[f"{prefix}_size"].dims
         return lambda lead, row: cls(*(array[(lead, row) if by_horizon else row] for array in arrays))
 
-    def _terms(self, index: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    def _terms(self, index: np.ndarray, predictors: np.ndarray) -> np.ndarray:
         mean, deviation = np.array([self.sign_mean, self.sign_deviation], np.float32)[..., np.newaxis]
         place = np.interp(index, self.knot, np.linspace(0, 1, KNOTS)).astype(np.float32)
-        products = _hats(place, COARSE_KNOTS)[:, np.newaxis] * ((signs - mean) / deviation).clip(-3, 3)
+        products = _hats(place, COARSE_KNOTS)[:, np.newaxis] * ((predictors - mean) / deviation).clip(-3, 3)
         return np.concatenate([_hats(place, KNOTS), *products], dtype=np.float32)
 
     def _size(self, terms: np.ndarray) -> np.ndarray:

@@ -1,1 +1,0 @@
-"""What the cells mean: roles, units and positions."""

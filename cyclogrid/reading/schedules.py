@@ -1,0 +1,114 @@
+"""Reads what is known in advance: public holidays, and the outages of plants. A model stores both as text."""
+
+import json
+import os
+import re
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from cyclogrid.core.durations import DAY
+from cyclogrid.core.errors import InputError
+from cyclogrid.core.notes import Finding, warn
+from cyclogrid.core.paths import PathName, Url
+from cyclogrid.reading.tables.cells import cell_texts, clean_identifier, parse_numbers
+from cyclogrid.reading.tables.delimited import decode, transcode_utf16
+from cyclogrid.reading.tables.formats import read_tables
+from cyclogrid.reading.tables.sources import Opener, input_files, sources_in
+
+Holidays: TypeAlias = PathName | Iterable[Any]
+Outages: TypeAlias = PathName | pd.DataFrame
+_OUTAGE_COLUMNS = ["station", "start", "end", "available"]
+_COUNTRY = re.compile(r"([A-Za-z]{2,3})(?:-([\w ]+))?")
+_DATE = re.compile(r"(?<!\d)\d{4}-\d\d-\d\d(?!\d)")
+
+
+def read_holidays(source: Holidays) -> str:
+    """Check a code such as ``AU-VIC`` and return it, or join the ISO dates of a file or a list."""
+    if isinstance(source, str) and _COUNTRY.fullmatch(source):
+        holiday_dates(source, [2020])
+        return source
+    if isinstance(source, str | os.PathLike | Url):
+        where, lines = str(source), _lines(source)
+    else:
+        where, lines = "The list of holidays", [str(day) for day in source]
+    # A line without a digit is a header or a comment.
+    lines = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")]
+    dates = pd.to_datetime(
+        [" ".join(_DATE.findall(line)) for line in lines], format="%Y-%m-%d", errors="coerce"
+    )
+    if dates.empty or dates.hasnans:
+        fault = f"has no single date in {lines[dates.isna().argmax()][:40]!r}" if lines else "holds no dates"
+        raise InputError(f"{where} {fault}. Give `holidays=` one date on each line, like 2024-12-25.")
+    return " ".join(dates.unique().sort_values().strftime("%Y-%m-%d"))
+
+
+def _lines(path: PathName) -> list[str]:
+    with Opener() as opener:
+        data = [opener.read(file) for each in input_files(path) for file in sources_in(each)]
+    return [line for each in data for line in decode(transcode_utf16(each)).splitlines() if line.strip()]
+
+
+def holiday_dates(holidays: str, years: Iterable[int]) -> pd.DatetimeIndex:
+    """The dates that the text from `read_holidays` stands for. A code is looked up for these years."""
+    if not (code := _COUNTRY.fullmatch(holidays)):
+        return pd.DatetimeIndex(holidays.split())
+    from holidays import country_holidays, list_supported_countries
+
+    country, region = code[1].upper(), code[2]
+    try:
+        return pd.DatetimeIndex(
+            sorted(country_holidays(country, subdiv=region and region.upper(), years=years))
+        )
+    except NotImplementedError:
+        regions = list_supported_countries().get(country)
+        cure = f"a region among {', '.join(regions)}" if regions else "an ISO code such as US or AU-VIC"
+        raise InputError(
+            f"The holidays of {holidays} are not known. Give `holidays=` {cure}, or a file."
+        ) from None
+
+
+def read_outages(source: Outages, zone: str) -> str:
+    """The rows of ``station,start,end,available`` as JSON, in UTC. Plain times are in ``zone``."""
+    # A header alone says that no outage is planned.
+    if source.empty if isinstance(source, pd.DataFrame) else _is_header(_lines(source)):
+        return "[]"
+    findings: list[Finding] = []
+    rows = []
+    for table in read_tables(source, "The DataFrame of outages", findings):
+        names = [name.lower().split("(")[0].strip() for name in table.names]
+        if not set(_OUTAGE_COLUMNS) <= set(names):
+            raise InputError(f"{table.origin} needs the columns {', '.join(_OUTAGE_COLUMNS)} for `outages=`.")
+        stations, starts, ends, numbers = table.fetch([names.index(name) for name in _OUTAGE_COLUMNS])
+        available = parse_numbers(numbers, table.origin, table.separator)[0]
+        for station, start, end, limit in zip(
+            *map(cell_texts, (stations, starts, ends)), available, strict=True
+        ):
+            where = f"{table.origin}, the row of {station!r} from {start or 'the start'},"
+            first, last = _instant(start, zone, where), _instant(end, zone, where, is_end=True)
+            if not limit >= 0 or (first and last and first >= last):
+                raise InputError(
+                    f"{where} needs an end after its start, and a number of 0 or more as available."
+                )
+            rows.append([clean_identifier(station), first, last, float(limit)])
+        findings += table.warnings
+    warn(findings)
+    return json.dumps(rows)
+
+
+def _is_header(lines: list[str]) -> bool:
+    return len(lines) == 1 and "available" in lines[0].lower()
+
+
+def _instant(text: str, zone: str, where: str, *, is_end: bool = False) -> str | None:
+    if not text:
+        return None
+    time = pd.to_datetime(text, format="ISO8601", errors="coerce")
+    if pd.isna(time) or not _DATE.match(text):
+        raise InputError(f"{where} holds {text!r}. Write times like 2024-06-01 or 2024-06-01T13:00+02:00.")
+    if is_end and _DATE.fullmatch(text):
+        time += DAY  # A date stands for its whole day.
+    if time.tz is None:
+        time = time.tz_localize(zone, ambiguous=not is_end, nonexistent="shift_forward")
+    return time.tz_convert(None).isoformat()
