@@ -157,7 +157,14 @@ def use(page, study):
     assert until(lambda: ask(page, MAP, extent)) == pytest.approx(at_first)
 
     page.mouse.move(*pixel(page, RECORD, week[len(week) // 2].value / 1e6, 300), steps=3)
-    until(lambda: page.mouse.wheel(0, -300) or 0 < drawn(page, "network_regression").size < 72)
+    heights = ask(page, RECORD, extent.replace("x_", "y_"))
+    # The page asks for new data only once the wheel rests.
+    until(lambda: page.mouse.wheel(0, -300) or np.ptp(ask(page, RECORD, extent)) < 5 * 3600e3)
+    for _ in range(5):
+        page.mouse.wheel(0, -300)
+    until(lambda: 0 < drawn(page, "network_regression").size < 72)
+    assert np.ptp(ask(page, RECORD, extent)) == pytest.approx(4 * 3600e3, rel=0.01)
+    assert ask(page, RECORD, extent.replace("x_", "y_")) == heights
     assert len(shows(page, study, HOSTILE, 3)) < 72
 
     page.get_by_placeholder("Name, then Enter").press_sequentially("sao pau")

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from cyclogrid.core.durations import HOUR
-from cyclogrid.core.network import variable_name
+from cyclogrid.core.network import time_step, variable_name
 from cyclogrid.core.sphere import near_meridian
 from cyclogrid.plot.basemap import compound_path, mostly_on_land, read_outlines
 from cyclogrid.plot.cycles import coefficient_grid, cycle_curves
@@ -26,6 +26,7 @@ from cyclogrid.spatial.places import has_valid_position
 
 # A longer period is drawn by its extremes, without forecasts.
 MAX_SAMPLES = 3000
+_FEWEST_STEPS = 4
 _MAP_PIXELS = 400
 _INK, _MUTED = "#1c2127", "#555555"
 _LARGEST_COEFFICIENTS = 15
@@ -176,7 +177,7 @@ def record(
         flag_causes(station.squeeze("station")),
         station.indexes["time"].slice_indexer(span.start, span.stop),
     )
-    shown = station.isel(station=0, time=inside)
+    shown, step = station.isel(station=0, time=inside), time_step(station)
 
     def curve(values: xr.DataArray, label: str, **options: Any) -> hv.Curve:
         return styled(hv.Curve(_extremes(values), *axes, label=label), tools=["hover"], **options)
@@ -189,7 +190,6 @@ def record(
         width = 0.8 if 0.8 in widths else widths[0]
         low, high = quantiles.interp(quantile=[0.5 - width / 2, 0.5 + width / 2]).transpose("quantile", ...)
         # A bar for each step, since a filled band cannot show gaps.
-        step = station.indexes["time"][1] - station.indexes["time"][0]
         bars = low.time.values - step / 2, low.values, low.time.values + step / 2, high.values
         label = f"{100 * width:g} % interval of {shorten(methods[-1])}"
         band = hv.Rectangles(bars, [*axes, "end", "high"], label=label)
@@ -212,11 +212,13 @@ def record(
     title = (
         "Zoom in to see forecasts" if is_long else "" if forecasts else "Only the test period has forecasts"
     )
-    tools = {
-        "default_tools": ["xpan", "xwheel_zoom", "xbox_zoom", "save"],
+    # Only time zooms, down to a few steps. Any layer's default tools would zoom the values too.
+    layers = [styled(layer, default_tools=["xpan", "xwheel_zoom", "xbox_zoom", "save"]) for layer in layers]
+    zoom = {
         "active_tools": ["xpan", "xwheel_zoom"],
+        "backend_opts": _PLAIN["backend_opts"] | {"x_range.min_interval": _FEWEST_STEPS * step},
     }
-    return _panel(layers, height=400, title=title if methods else "", legend_cols=5, **tools)
+    return _panel(layers, height=400, title=title if methods else "", legend_cols=5, **zoom)
 
 
 def value_limits(station: xr.Dataset) -> tuple[float, float]:
