@@ -1,4 +1,5 @@
-PYTHON ?= python3
+# h5py and PyKrige have no wheels for Python 3.15 yet, so .python-version names the release before it.
+PYTHON ?= python$(shell cat .python-version)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PEERS := .venv-benchmarks

@@ -1,41 +1,10 @@
 # From the checkout: conda env create -f environment.yml
+# The libraries come from pyproject.toml, since conda-forge's builds of some are older than it allows.
 name: cyclogrid
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11
-  - aiohttp>=3.10
-  - basemap-data>=2.0
-  - cartopy>=0.24
-  - cftime>=1.6.4
-  - cloudpickle>=3.0
-  - dask>=2025.5.1
-  - distributed>=2025.5.1
-  - flox>=0.10
-  - fsspec>=2025.5
-  - h5py>=3.11
-  - holidays>=0.70
-  - jinja2>=3.1
-  - matplotlib>=3.10
-  - netcdf4>=1.7.3
-  - numba>=0.61
-  - numpy>=2.1.3
-  - pandas>=2.2
-  - pillow>=10
-  - psutil>=6.0
-  - pvlib>=0.13.1
-  - pyarrow>=18
-  - pykrige>=1.7.2
-  - python-calamine>=0.3
-  - requests>=2.32
-  - rich>=14.3
-  - scipy>=1.15
-  - threadpoolctl>=3.5
-  - tomli-w>=1.1
-  - typer>=0.16
-  - python-tzdata>=2025.1
-  - xarray>=2025.7
-  - zarr>=3.1.1
+  - python=3.14
   - pip
   - pip:
       - .

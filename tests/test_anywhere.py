@@ -57,7 +57,7 @@ def test_the_clear_sky_and_altitude_of_many_places_are_those_of_one(network):
     rows = np.arange(0, 960, 7)
     ours = clear_sky_at_places(Places(*places), network.time.values[rows], pd.Timedelta("1h"), "ghi")
     np.testing.assert_allclose(ours.T, network.clear_sky[:, rows], atol=0.05)
-    assert ground_altitude(*places[:2]).tolist() == list(map(lookup_altitude, *places[:2]))
+    assert ground_altitude(*places[:2]).tolist() == list(map(lookup_altitude, *places[:2], strict=True))
 
 
 def test_one_index_everywhere_gives_each_place_that_share_of_its_own_clear_sky(network, kept):
@@ -72,7 +72,7 @@ def test_kriging_beats_the_networks_mean_and_knows_its_error(kept, sites):
     assert rmse(result.ghi, sites) < 0.8 * rmse(kept.ghi.mean("station"), sites)
     within = (abs(result.ghi - sites.ghi) < result.ghi_standard_error).where(sites.zenith < 85)
     assert within.mean() == pytest.approx(0.68, abs=0.07)
-    assert (result.where(sites.clear_sky == 0).max().to_array() == 0).all()
+    assert (result.where(sites.clear_sky == 0).max().to_dataarray() == 0).all()
 
 
 def test_the_standard_error_of_a_forecast_includes_the_forecasts_own_error(kept, sites, model):

@@ -292,7 +292,7 @@ def test_each_region_gets_the_variogram_that_suits_it(two_regions):
 def test_regions_meet_without_a_seam(two_regions, regions):
     def largest_jumps(step):
         maps = krige(two_regions, regions=regions, bounds=(-7, 39, 1, 39 + step), grid_step=step)
-        return abs(maps[["z", "z_standard_error"]].isel(latitude=0).diff("longitude")).max().to_array()
+        return abs(maps[["z", "z_standard_error"]].isel(latitude=0).diff("longitude")).max().to_dataarray()
 
     # A seam would stay as high however fine the grid.
     assert (largest_jumps(0.002) < 0.2 * largest_jumps(0.02)).all()

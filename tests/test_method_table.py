@@ -106,7 +106,7 @@ def test_a_bad_station_gets_nan_and_a_reason_and_the_others_finish(make_network)
     model = cg.fit(network.isel(time=slice(24 * 15)), methods=METHODS, horizons="1h", quantiles=True)
     scores = cg.backtest(model, network)
     assert scores.rmse.isel(station=slice(3)).isnull().all()
-    assert scores[["rmse", "crps"]].isel(station=slice(3, None)).notnull().all().to_array().all()
+    assert scores[["rmse", "crps"]].isel(station=slice(3, None)).notnull().all().to_dataarray().all()
     meanings = model.status.flag_meanings.split()
     assert [meanings[code] for code in model.status.values[:4]] == [
         "no_data",

@@ -142,7 +142,7 @@ def test_labels_may_be_on_time_or_on_both_and_may_have_gaps(forecast, held_out):
     bright = cg.score(forecast, held_out, by=held_out.ghi > 0.8 * held_out.clear_sky)
     assert bright.n.shape[-1] == 2 and (bright.n.sum(bright.n.dims[-1]) == whole).all()
     june = held_out.time.sel(time="2023-06")
-    days = xr.where(june.dt.dayofweek < 5, "work", "rest").rename("kind")
+    days = xr.where(june.dt.day_of_week < 5, "work", "rest").rename("kind")
     counts = cg.score(forecast, held_out, by=days).n
     assert counts.kind.values.tolist() == ["rest", "work"]
     assert (counts.sum("kind") == cg.score(forecast, held_out.sel(time=june)).n).all()

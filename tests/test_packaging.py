@@ -55,12 +55,12 @@ def test_the_demo_runs_when_installed_from_a_git_url(tmp_path):
     assert "imulated" in (tmp_path / "demo/report.html").read_text(encoding="utf-8")
 
 
-def test_the_conda_environment_agrees_with_the_project():
+def test_the_conda_environment_and_the_project_ask_for_the_same_python():
+    version = (ROOT / ".python-version").read_text(encoding="utf-8").strip()
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text(encoding="utf-8"))["dependencies"]
-    expected = [f"python{project['requires-python']}", *project["dependencies"], "pip"]
-    assert [name.replace("python-tzdata", "tzdata") for name in conda] == expected
-    assert pip == {"pip": ["."]}
+    conda = yaml.safe_load((ROOT / "environment.yml").read_text(encoding="utf-8"))["dependencies"]
+    assert project["requires-python"] == f">={version}"
+    assert conda == [f"python={version}", "pip", {"pip": ["."]}]
 
 
 def test_a_stage_imports_only_from_the_stages_before_it():

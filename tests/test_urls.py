@@ -172,7 +172,7 @@ def test_every_public_function_that_takes_a_path_takes_storage_options():
     signatures = {
         each.__name__: str(inspect.signature(each)) for each in functions if inspect.isfunction(each)
     }
-    with_paths = {name for name, text in signatures.items() if "PathLike" in text}
+    with_paths = {name for name, text in signatures.items() if "PathName" in text}
     assert {"read", "save", "fit"} <= with_paths
     assert not [name for name in with_paths if "storage_options" not in signatures[name]]
 

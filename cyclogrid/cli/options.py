@@ -124,7 +124,7 @@ def _as_flag(match: re.Match[str]) -> str:
     flag = flag_name(keyword)
     try:
         value = ast.literal_eval(text)
-    except (SyntaxError, ValueError, TypeError):
+    except SyntaxError, ValueError, TypeError:
         value = text
     if isinstance(value, bool):
         return f"--{flag}" if value else f"--no-{flag}"

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -13,8 +13,6 @@ from dask.delayed import delayed
 
 from cyclogrid.core.notes import collect_notes, note
 from cyclogrid.core.relay import Home
-
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)
 
 # Large enough to amortise a task, small enough that a block's regression inputs fit a small worker.
 BLOCK_SAMPLES = 600_000
@@ -28,7 +26,7 @@ def station_chunks(stations: int, samples_per_station: int) -> tuple[int, ...]:
     return (size + 1,) * larger + (size,) * (count - larger)
 
 
-def chunk_by_station(data: Data) -> Data:
+def chunk_by_station[Data: (xr.Dataset, xr.DataArray)](data: Data) -> Data:
     """Chunk along ``station`` and keep every other dimension whole; coordinates stay in memory."""
     sizes = station_chunks(data.sizes["station"], data.sizes.get("time", 1))
     chunked = data.chunk({**dict.fromkeys(data.dims, -1), "station": sizes})

@@ -3,14 +3,13 @@
 import datetime
 import re
 from collections.abc import Iterable
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cyclogrid.core.errors import InputError
 
-Duration: TypeAlias = str | pd.Timedelta | np.timedelta64 | datetime.timedelta
+type Duration = str | pd.Timedelta | np.timedelta64 | datetime.timedelta
 
 HOUR = pd.Timedelta(hours=1)
 DAY = pd.Timedelta(days=1)
@@ -44,7 +43,7 @@ def parse_duration(value: Duration, role: str = "duration") -> pd.Timedelta:
         try:
             seconds = sum(float(size) * _UNIT_SECONDS[unit] for size, unit in re.findall(_TERM, text))
             value = pd.Timedelta(seconds=seconds)
-        except (KeyError, ValueError, OverflowError):
+        except KeyError, ValueError, OverflowError:
             raise problem from None
     if not isinstance(value, datetime.timedelta | np.timedelta64) or not pd.Timedelta(value) > 0 * HOUR:
         raise problem
@@ -125,7 +124,7 @@ def select_span(times: pd.DatetimeIndex, span: Span, role: str) -> pd.DatetimeIn
         limits = span
     try:
         chosen = times[times.slice_indexer(limits.start, limits.stop)]
-    except (KeyError, TypeError, ValueError):
+    except KeyError, TypeError, ValueError:
         raise unreadable from None
     if chosen.size < 2:
         raise InputError(

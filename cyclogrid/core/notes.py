@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import PurePath
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
@@ -58,7 +58,7 @@ class Damage:
 
 
 # A text is a doubt about data that were kept.
-Finding: TypeAlias = Damage | str
+type Finding = Damage | str
 
 
 class _Collector(NamedTuple):

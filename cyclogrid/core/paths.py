@@ -10,12 +10,12 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, Any, NamedTuple
 from urllib.parse import unquote
 
 from cyclogrid.core.errors import InputError, redact
 
-StorageOptions: TypeAlias = Mapping[str, Any] | None
+type StorageOptions = Mapping[str, Any] | None
 
 # This file lies in a folder or a Zarr store while its files are being replaced.
 INCOMPLETE = "INCOMPLETE.txt"
@@ -51,7 +51,7 @@ class Url:
     def __repr__(self) -> str:
         return f"Url({str(self)!r})"
 
-    def __truediv__(self, name: str) -> "Url":
+    def __truediv__(self, name: str) -> Url:
         return replace(self, base=f"{self.base}/{name}") if name else self
 
     @property
@@ -72,14 +72,14 @@ class Url:
         return PurePosixPath(self.name).stem
 
     @property
-    def parent(self) -> "Url":
+    def parent(self) -> Url:
         rest = self.base.partition("://")[2]
         return replace(self, base=f"{self.protocol}://{rest.rpartition('/')[0]}")
 
-    def with_name(self, name: str) -> "Url":
+    def with_name(self, name: str) -> Url:
         return self.parent / name
 
-    def resolve(self) -> "Url":
+    def resolve(self) -> Url:
         return self
 
     absolute = resolve
@@ -151,21 +151,30 @@ class Url:
     def _holds_scores(self) -> bool:
         return not self.suffix and (self / "scores.nc").is_file()
 
-    def iterdir(self) -> Iterator["Url"]:
+    def iterdir(self) -> Iterator[Url]:
         names = {name.strip("/") for name in self.call("ls", detail=False)} - {self.locate()[1].strip("/")}
         return (self / name.rpartition("/")[2] for name in sorted(names))
 
-    def matches(self) -> list["Url"]:
+    def matches(self) -> list[Url]:
         """List the files and folders that this URL matches as a pattern."""
         root = replace(self, base=re.split(r"[*?\[]", self.base)[0].rpartition("/")[0])
         start = len(root.locate()[1].rstrip("/")) + 1
         return [root / name[start:] for name in sorted(self.call("glob"))]
 
     def open(self, mode: str = "rb") -> IO[bytes]:
-        # A web server that cannot send a part of a file sends all of it.
-        if is_web(self) and len(whole := self.call("cat_file", start=0, end=1)) != 1:
-            return io.BytesIO(whole)
+        if is_web(self) and not self._serves_ranges():
+            return io.BytesIO(self.read_bytes())
         return self.call("open", mode)
+
+    def _serves_ranges(self) -> bool:
+        """Whether a web server can send a part of this file, which seeking needs."""
+        with self.call("open", "rb", cache_type="none") as file, self.errors():
+            try:
+                file.seek(1)
+                file.read(1)
+            except ValueError:
+                return False
+        return True
 
     def read_bytes(self) -> bytes:
         return self.call("cat_file")
@@ -187,8 +196,8 @@ class UnreachableError(InputError):
     """A file that this process cannot reach, or that is no longer the one that was opened."""
 
 
-AnyPath: TypeAlias = Path | Url
-PathName: TypeAlias = str | os.PathLike[str] | Url
+type AnyPath = Path | Url
+type PathName = str | os.PathLike[str] | Url
 
 
 def as_path(name: PathName) -> AnyPath:
@@ -211,7 +220,7 @@ def as_path(name: PathName) -> AnyPath:
         raise InputError(f"Cannot open the chained URL {text}. Give the plain URL.")
     if protocol in ("file", "local"):
         local = re.sub(r"^(localhost(?=/)|/(?=[A-Za-z]:))", "", text[found.end() :])
-        return Path(local if os.path.exists(local) else unquote(local)).expanduser()  # noqa: PTH110
+        return Path(local if Path(local).exists() else unquote(local)).expanduser()
     base, mark, query = text.partition("?") if protocol in _WEB else (text, "", "")
     return Url(f"{protocol}://{base[found.end() :].rstrip('/')}", mark + query, _options_for(protocol))
 
@@ -252,7 +261,7 @@ def stamp_of(path: AnyPath) -> Stamp | None:
     """Return a file's stamp, or None if there is no such file."""
     if isinstance(path, Url):
         return _stamp(info) if (info := path.info()).get("type") == "file" else None
-    if not os.path.isfile(path):  # noqa: PTH113 (Path.is_file raises in a folder that may not be read)
+    if not path.is_file():
         return None
     status = path.stat()
     return Stamp(status.st_size, status.st_mtime_ns, status.st_ctime_ns)

@@ -16,14 +16,12 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import cloudpickle
 
 from cyclogrid.core.cluster import FIRST_WORKER_SECONDS, current_worker
 from cyclogrid.core.paths import AnyPath, Stamp, UnreachableError, is_web, stamp_of
-
-Result = TypeVar("Result")
 
 _PROCESS = f"cyclogrid-{secrets.token_hex(8)}"
 _answering = threading.Semaphore(4)  # the blocks that the client holds at once
@@ -49,7 +47,7 @@ class Home:
             )
         return Home, (_PROCESS if clients else self.topic,)
 
-    def call(self, function: Callable[..., Result], *arguments: Any) -> Result:
+    def call[Result](self, function: Callable[..., Result], *arguments: Any) -> Result:
         if self.is_here:
             return function(*arguments)
         worker, ticket = current_worker(), secrets.token_hex(8)
@@ -81,16 +79,16 @@ class OpenedFile:
     home: Home = field(default_factory=Home)
     key: str = field(default_factory=lambda: secrets.token_hex(8))
 
-    def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
+    def run[Result](self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Call a function in a process that sees the file: this one, or else the client, or else a worker."""
         if self.home.is_here:
             return here_or_on_worker(self._run_here, function, *arguments)
         try:
             return self._run_here(function, *arguments)
-        except (UnreachableError, OSError):
+        except UnreachableError, OSError:
             return self.home.call(self.run, function, *arguments)
 
-    def _run_here(self, function: Callable[..., Result], *arguments: Any) -> Result:
+    def _run_here[Result](self, function: Callable[..., Result], *arguments: Any) -> Result:
         self.check()
         try:
             return function(*arguments)
@@ -128,7 +126,7 @@ def file_stamp(path: AnyPath) -> dict[str, Stamp]:
     return {"": stamp}
 
 
-def here_or_on_worker(function: Callable[..., Result], *arguments: Any) -> Result:
+def here_or_on_worker[Result](function: Callable[..., Result], *arguments: Any) -> Result:
     """Call a function here. If it cannot reach its file, call it on one worker after another."""
     try:
         return function(*arguments)

@@ -100,6 +100,6 @@ def _is_silent(folder: AnyPath) -> bool:
     except FileNotFoundError:
         # On a disk, a new folder exists a moment before its first file.
         last = int(folder.stat().st_mtime) if isinstance(folder, Path) and folder.exists() else 0
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return False
     return time.time() - last > DEAD_SECONDS

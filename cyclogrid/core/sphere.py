@@ -71,7 +71,7 @@ def nearest_stations(
     return rows, distances
 
 
-def spacing_km(sites: "KDTree") -> float:
+def spacing_km(sites: KDTree) -> float:
     """The distance within which most sites have three others; close pairs do not shrink it."""
     chords, _ = sites.query(sites.data, k=[min(4, sites.n)])
     return float(np.quantile(arc_km(chords), 0.75))

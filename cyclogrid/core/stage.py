@@ -3,7 +3,7 @@
 import functools
 import json
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, cast
 
 import xarray as xr
 
@@ -12,11 +12,8 @@ from cyclogrid.core.notes import NOTES_ATTRIBUTE, collect_damage, collect_notes,
 from cyclogrid.core.paths import storage
 from cyclogrid.core.progress import progress_bar
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
-
-def stage(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def stage[**Arguments, Result](function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Wrap a public function.
 
     Its keyword ``storage_options`` applies to every URL that the call meets. A cluster that fails gives a

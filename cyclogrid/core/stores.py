@@ -81,10 +81,10 @@ def _stamps(path: AnyPath) -> dict[str, Stamp]:
     return store_stamps(path)
 
 
-_open_datasets: weakref.WeakKeyDictionary["_Reader", tuple[xr.Dataset, ExitStack]]
+_open_datasets: weakref.WeakKeyDictionary[_Reader, tuple[xr.Dataset, ExitStack]]
 _open_datasets = weakref.WeakKeyDictionary()
 # A worker forgets a reader after each pass, and would download its file again.
-_last_downloads: collections.deque["_Reader"] = collections.deque(maxlen=2)
+_last_downloads: collections.deque[_Reader] = collections.deque(maxlen=2)
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ class _Reader:
         try:
             with NETCDF_LOCK if "" in self.file.stamps else nullcontext():
                 return self._dataset().variables[name][key].values
-        except (InputError, MemoryError):
+        except InputError, MemoryError:
             raise
         except Exception as error:  # Each compression library has errors of its own.
             raise DamagedError(f"{self.file.path} is damaged: {error}. Fetch or write it again.") from error
@@ -140,7 +140,7 @@ class _Reader:
             _last_downloads.append(self)
         try:
             dataset = xr.open_dataset(path, engine="netcdf4", **decoding)
-        except (OSError, UnicodeError):
+        except OSError, UnicodeError:
             # On Windows the library reads a path in another encoding than Python writes it.
             if str(path).isascii():
                 raise
@@ -193,7 +193,7 @@ def _is_cut_short(path: Path) -> bool:
                 variable.set_auto_chartostring(False)
                 if variable.size:
                     variable[(-1,) * variable.ndim]
-        except (OSError, RuntimeError):
+        except OSError, RuntimeError:
             return True
     return False
 

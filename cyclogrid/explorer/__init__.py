@@ -25,7 +25,7 @@ def explore(
     model: xr.Dataset | None = None,
     scores: xr.Dataset | None = None,
     storage_options: StorageOptions = None,
-) -> "Explorer":
+) -> "Explorer":  # noqa: UP037 (inspect.signature must work without Panel)
     """Open linked views of a study or a network: a map, a ranking, and one station's record and errors.
 
     Parameters

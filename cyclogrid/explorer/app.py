@@ -44,11 +44,11 @@ def _python(*lines: str) -> pn.pane.HTML:
     return pn.pane.HTML(f"<details><summary>Python</summary>{block}</details>", **_WIDE)
 
 
-def _or_reason(view: Callable[["Explorer"], Any]) -> Callable[["Explorer"], Any]:
+def _or_reason(view: Callable[[Explorer], Any]) -> Callable[[Explorer], Any]:
     """A view that cannot be drawn says why, and the others go on."""
 
     @functools.wraps(view)
-    def call(explorer: "Explorer") -> Any:
+    def call(explorer: Explorer) -> Any:
         try:
             return view(explorer)
         except InputError as error:

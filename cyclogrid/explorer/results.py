@@ -47,9 +47,7 @@ class Results:
     _kriged: dict[tuple[Any, ...], xr.Dataset] = field(default_factory=dict)
 
     @classmethod
-    def of_network(
-        cls, network: xr.Dataset, model: xr.Dataset | None, scores: xr.Dataset | None
-    ) -> "Results":
+    def of_network(cls, network: xr.Dataset, model: xr.Dataset | None, scores: xr.Dataset | None) -> Results:
         network = check_network(network)
         network = add_sun(network) if model is None else apply_recipe(model, network)
         network = persist(chunk_by_station(network))[0]
@@ -61,7 +59,7 @@ class Results:
         return results
 
     @classmethod
-    def of_folder(cls, results: PathName) -> "Results":
+    def of_folder(cls, results: PathName) -> Results:
         folder = as_path(results)
         if not (folder / "scores.nc").is_file():
             raise InputError(f"{folder} has no scores.nc. Give the folder that `cyclogrid run` wrote.")

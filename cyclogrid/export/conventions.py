@@ -234,7 +234,7 @@ def _bands(layers: dict[Hashable, list[str]]) -> Iterator[Element]:
     for number, labels in enumerate(itertools.product(*layers.values()), 1):
         named = dict(zip(layers, labels, strict=True))
         band = Element("PAMRasterBand", band=str(number))
-        SubElement(band, "Description").text = ", ".join(map("{} {}".format, named, labels))
+        SubElement(band, "Description").text = ", ".join(map("{} {}".format, named, labels, strict=True))
         if "method" in named:
             SubElement(SubElement(band, "Metadata"), "MDI", key="NETCDF_DIM_method").text = named["method"]
         yield band

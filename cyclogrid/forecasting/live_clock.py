@@ -92,7 +92,7 @@ def _scheduled_issue(schedule: Schedule, moment: pd.Timestamp) -> pd.Timestamp:
 def _parse_time(at: Any) -> pd.Timestamp:
     try:
         instant = pd.to_datetime(at, utc=True, format="ISO8601").tz_localize(None).as_unit("ns")
-    except (ValueError, TypeError, AttributeError):
+    except ValueError, TypeError, AttributeError:
         instant = pd.NaT
     if pd.isna(instant):
         raise InputError(f"Cannot read the issue time {at!r}. Give `at=` in UTC, like 2024-06-01T12:00.")

@@ -25,7 +25,7 @@ class Cycle:
     clock: str = "UTC"
 
     @classmethod
-    def of(cls, network: xr.Dataset, period: Duration | None) -> "Cycle":
+    def of(cls, network: xr.Dataset, period: Duration | None) -> Cycle:
         step = time_step(network)
         length = count_steps(default_period(network) if period is None else period, step, "period")
         if length > network.sizes["time"]:

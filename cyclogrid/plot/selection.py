@@ -5,7 +5,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,8 @@ from cyclogrid.forecasting.methods import METHODS
 from cyclogrid.reading.times.zones import parse_zone, standard_offset
 from cyclogrid.verify.common_sample import stations_used
 
-Data = TypeVar("Data", xr.Dataset, xr.DataArray)
-Scores: TypeAlias = xr.Dataset | xr.DataArray
-Horizons: TypeAlias = Duration | Iterable[Duration] | None
+type Scores = xr.Dataset | xr.DataArray
+type Horizons = Duration | Iterable[Duration] | None
 PAPER_HORIZONS = pd.to_timedelta([30, 120, 240, 360], "min")
 _MAX_SUGGESTIONS = 24
 
@@ -44,7 +43,7 @@ def require_dims(array: xr.DataArray, *dims: str) -> xr.DataArray:
     return array.expand_dims([dim for dim in dims if dim not in array.dims]).transpose(*dims)
 
 
-def select_one(data: Data, dim: str, label: Duration | None) -> Data:
+def select_one[Data: (xr.Dataset, xr.DataArray)](data: Data, dim: str, label: Duration | None) -> Data:
     """Select one label of a dimension, by default the first."""
     if dim not in data.dims and (label is None or dim not in data.coords):
         return data
@@ -70,7 +69,9 @@ def fold(text: object) -> str:
     return " ".join(re.findall(r"\w+", "".join(each for each in letters if not unicodedata.combining(each))))
 
 
-def select_station(data: Data, station: str | None, variable: str = "") -> Data:
+def select_station[Data: (xr.Dataset, xr.DataArray)](
+    data: Data, station: str | None, variable: str = ""
+) -> Data:
     """Select a station by its identifier, its name, or words that only its name has.
 
     The default is the first station with data, in ``variable`` if it is a Dataset. Those in use come first.

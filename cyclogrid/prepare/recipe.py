@@ -52,7 +52,7 @@ class Recipe:
     """These two hold the text from `read_holidays` and `read_outages`, so a model needs neither file."""
 
     @classmethod
-    def from_network(cls, network: xr.Dataset, **choices: Any) -> "Recipe":
+    def from_network(cls, network: xr.Dataset, **choices: Any) -> Recipe:
         """Record how this network was made, with those further ``choices`` that are not None."""
         variable = variable_name(check_network(network))
         return cls(
@@ -65,7 +65,7 @@ class Recipe:
         ).replace(**choices)
 
     @classmethod
-    def from_model(cls, model: xr.Dataset) -> "Recipe":
+    def from_model(cls, model: xr.Dataset) -> Recipe:
         attrs = model.attrs
         thresholds = Thresholds(**json.loads(attrs.get("quality_thresholds", "{}")))
         return cls(
@@ -98,7 +98,7 @@ class Recipe:
         }
         return {name: text for name, text in attrs.items() if text is not None}
 
-    def replace(self, **choices: Any) -> "Recipe":
+    def replace(self, **choices: Any) -> Recipe:
         given = {key: value for key, value in choices.items() if value is not None}
         if given.get("clear_sky", LEARNED) not in (LEARNED, AS_READ):
             given["clear_sky"] = as_path(given["clear_sky"]).absolute()

@@ -60,7 +60,7 @@ class WeatherSource:
         delay: Duration | None = None,
         lead: Duration | None = None,
         train: xr.Dataset | None = None,
-    ) -> "WeatherSource":
+    ) -> WeatherSource:
         """A copy with the arguments that are not None. With ``train``, the runs are read for a fit."""
         source = dataclasses.replace(self, delay=_text(delay, self.delay), lead=_text(lead, self.lead))
         if runs is None:
@@ -83,7 +83,7 @@ class WeatherSource:
         kinds = weather.find_kinds(weather.runs.fields)
         return dataclasses.replace(source, accumulated=(), kinds=kinds, given=weather)
 
-    def as_of(self, issue: pd.Timestamp, last_target: pd.Timestamp, now: pd.Timestamp) -> "WeatherSource":
+    def as_of(self, issue: pd.Timestamp, last_target: pd.Timestamp, now: pd.Timestamp) -> WeatherSource:
         """The source for a live forecast, which may use what has come by ``now`` although the meters lag."""
         return dataclasses.replace(self, live=(issue, last_target, now))
 

@@ -220,4 +220,4 @@ def _first_rows(network: xr.Dataset) -> str:
 def _aligned(rows: Sequence[Sequence[str]]) -> str:
     # The last cell is not padded, since an option in it becomes shorter as a flag.
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join("  " + "  ".join(map(str.ljust, row, widths, strict=True)).rstrip() for row in rows)

@@ -5,7 +5,7 @@ import functools
 import json
 import os
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,7 @@ from cyclogrid.reading.tables.formats import read_tables
 from cyclogrid.reading.tables.sources import UnreadableError, input_files, is_store, sources_in
 from cyclogrid.reading.times.zones import parse_zone
 
-Input: TypeAlias = PathName | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
+type Input = PathName | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
 
 
 @stage

@@ -4,7 +4,7 @@ import json
 import os
 import re
 from collections.abc import Iterable
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
@@ -17,8 +17,8 @@ from cyclogrid.reading.tables.delimited import decode, transcode_utf16
 from cyclogrid.reading.tables.formats import read_tables
 from cyclogrid.reading.tables.sources import Opener, input_files, sources_in
 
-Holidays: TypeAlias = PathName | Iterable[Any]
-Outages: TypeAlias = PathName | pd.DataFrame
+type Holidays = PathName | Iterable[Any]
+type Outages = PathName | pd.DataFrame
 _OUTAGE_COLUMNS = ["station", "start", "end", "available"]
 _COUNTRY = re.compile(r"([A-Za-z]{2,3})(?:-([\w ]+))?")
 _DATE = re.compile(r"(?<!\d)\d{4}-\d\d-\d\d(?!\d)")

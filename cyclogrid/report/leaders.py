@@ -46,7 +46,7 @@ def compare_pairs(scores: xr.Dataset, pairwise: xr.Dataset | None) -> PairwiseTe
         tests = compare(scores, test="bootstrap").transpose(*dims)
         p_value, ahead = tests["p_value"].values, tests["difference"].values > 0
         return PairwiseTests(
-            "bootstrap", p_value, 1.0 * (p_value < LEVEL) * ahead, np.isfinite(p_value).any()
+            "bootstrap", p_value, 1.0 * (p_value < LEVEL) * ahead, bool(np.isfinite(p_value).any())
         )
     if pairwise is None:
         p_value = compare(scores, test="wilcoxon", metric="skill")["p_value"].transpose(*dims).values

@@ -144,7 +144,7 @@ def _time_axis(start: str, days: int, step: pd.Timedelta) -> pd.DatetimeIndex:
     try:
         first = pd.to_datetime(start, utc=True).tz_localize(None)
         return pd.date_range(first, periods=size, freq=step, unit="ns")
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         raise InputError(
             f"Cannot simulate {days} days from {start!r}. Give a start such as 2022-01-01, "
             "and stay within the years 1678 to 2261."

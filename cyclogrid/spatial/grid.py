@@ -62,7 +62,7 @@ def check_bounds(bounds: Sequence[float]) -> Bounds:
     )
     try:
         west, south, east, north = map(float, bounds)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise problem from None
     width = east - west if east >= west else east - west + 360
     if not (-90 <= south < north <= 90 and 0 < width <= 360 and abs(west) <= 360):

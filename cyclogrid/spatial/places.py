@@ -3,13 +3,12 @@
 import os
 from collections.abc import Mapping, Sequence
 from importlib import resources
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclogrid.core.blocks import Data
 from cyclogrid.core.errors import InputError, listed
 from cyclogrid.core.network import has_positions
 from cyclogrid.core.notes import note
@@ -18,7 +17,7 @@ from cyclogrid.core.sphere import degrees, distances_km, merge_places, nearest_s
 from cyclogrid.reading import read_positions
 from cyclogrid.spatial.grid import MAX_CELLS, check_bounds, empty_grid, enclosing_bounds, grid_axes
 
-Where: TypeAlias = PathName | pd.DataFrame | xr.Dataset | xr.DataArray | Mapping[str, Any]
+type Where = PathName | pd.DataFrame | xr.Dataset | xr.DataArray | Mapping[str, Any]
 
 _DESCRIBING = ("latitude", "longitude", "altitude", "name", "region", "capacity")
 _LAND_ALTITUDES = (-500, 9000)
@@ -38,7 +37,7 @@ class Places(NamedTuple):
         return unit_vectors(self.latitude, self.longitude)
 
 
-def with_coordinates_loaded(data: Data) -> Data:
+def with_coordinates_loaded[Data: (xr.Dataset, xr.DataArray)](data: Data) -> Data:
     """Load lazy coordinates once. ``chunk`` makes them lazy, and each later look would compute them."""
     lazy = {name: coord.variable for name, coord in data.coords.items() if coord.chunks}
     return data.assign_coords({name: coord.compute(scheduler="synchronous") for name, coord in lazy.items()})

@@ -80,7 +80,7 @@ def _parse_fixed(given: Mapping[str, Any]) -> Variogram:
         raise problem
     try:
         range_km, partial_sill, nugget = (float(given[key]) for key in ("range", "partial_sill", "nugget"))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise problem from None
     sill = partial_sill + nugget
     if not (0 < range_km < np.inf and partial_sill >= 0 and nugget >= 0 and 0 < sill < np.inf):

@@ -61,7 +61,7 @@ def run_synthetic(settings: Settings, progress: Progress, series: int, length: i
 def _score_series(number: int, length: int, seed: int, methods: list[str]) -> xr.Dataset:
     # Each series has its own random stream, so that a larger study begins with the series of a smaller one.
     random = np.random.default_rng([seed, number])
-    period, smoothing = random.choice(PERIODS), random.choice(SMOOTHINGS)
+    period, smoothing = int(random.choice(PERIODS)), int(random.choice(SMOOTHINGS))
     own_seed = int(random.integers(2**31))
     series = paper_series(length=length, period_steps=period, smoothing_steps=smoothing, seed=own_seed)
     model = _fit(series, methods, seed)

@@ -216,7 +216,9 @@ def _backtest_block(
     # Sums add up over the spans of a long record. The other kinds of score need it whole.
     spans = next(pieces(1, slice(0, steps), plan.horizons.size + _OVERHEAD))[1]
     spans = [slice(0, steps)] if own or plan.ramp_size or plan.metrics else spans
-    sums = functools.reduce(lambda total, more: list(map(_add, total, more)), map(sum_span, spans))
+    sums = functools.reduce(
+        lambda total, more: list(map(_add, total, more, strict=True)), map(sum_span, spans)
+    )
     scores = block_scores.score_points(sums, observations, plan)
     rows = _score_quantiles(inputs, model, observations, plan, first) if "quantile" in model.coords else {}
     for name, quantiles in zip(given, own["quantiles"].values, strict=True) if "quantiles" in own else ():

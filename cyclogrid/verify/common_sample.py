@@ -5,14 +5,12 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from cyclogrid.core.blocks import Data
-
 
 def stations_used(scores: xr.Dataset | xr.DataArray) -> np.ndarray:
     return np.full(scores.sizes["station"], scores.coords.get("used", True), bool)
 
 
-def drop_unused(data: Data) -> Data:
+def drop_unused[Data: (xr.Dataset, xr.DataArray)](data: Data) -> Data:
     """Drop the stations whose ``used`` coordinate is false."""
     if "station" not in data.dims or "used" not in data.coords:
         return data

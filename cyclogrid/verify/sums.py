@@ -73,7 +73,7 @@ class Targets:
         terms = {"n": present, "observed": values, "observed_squared": np.square(values, dtype=np.float64)}
         return {name: self.total(term) for name, term in (terms | {"nonzero": values != 0}).items()}
 
-    def errors(self, forecast: np.ndarray) -> "Errors":
+    def errors(self, forecast: np.ndarray) -> Errors:
         """Subtract the observations from forecasts on (..., station, time)."""
         error = np.take(forecast, self.positions, axis=-1) - self.observed
         present = np.isfinite(error)
@@ -105,7 +105,7 @@ class Errors:
             "product": targets.total(error * targets.observed),
         }
 
-    def within(self, mask: np.ndarray) -> "Errors":
+    def within(self, mask: np.ndarray) -> Errors:
         if mask is self.targets.scorable or mask is self.present or not (self.present & ~mask).any():
             return self
         return Errors(self.targets, self.values * mask, self.present & mask)

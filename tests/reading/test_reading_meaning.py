@@ -165,7 +165,7 @@ def test_positions_are_parsed_like_other_numbers(write, row):
 
 def test_measured_years_out_of_order_are_no_typical_year():
     days = pd.date_range("2020-10-01", "2023-09-30")
-    frame = pd.DataFrame({"date": days, "load": 5.0 + days.dayofweek % 2})
+    frame = pd.DataFrame({"date": days, "load": 5.0 + days.day_of_week % 2})
     years = dict(list(frame.groupby(days.year + (days.month >= 10))))
     assert read(pd.concat([years[2021], years[2023], years[2022]]))["load"].count() == days.size
 

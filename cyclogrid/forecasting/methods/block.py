@@ -69,7 +69,7 @@ class Method:
 
     summary: str
     fit: Callable[..., xr.Dataset]
-    predict: Callable[[xr.Dataset, "Block"], np.ndarray]
+    predict: Callable[[xr.Dataset, Block], np.ndarray]
     memory: pd.Timedelta | None = _NO_TIME
     """How far before one whole cycle ``predict`` looks back; None if it filters all that it is given."""
     terms: tuple[str, ...] = ()
@@ -78,7 +78,7 @@ class Method:
     """True if ``fit`` reads only `Block.total`. Other fits are given `Block.latest_steps`."""
     reads: tuple[str, ...] = ()
     """What it needs besides a station's own series: ``neighbours``, ``sensors`` or ``weather``."""
-    quantiles: Callable[[xr.Dataset, "Block"], np.ndarray] | None = None
+    quantiles: Callable[[xr.Dataset, Block], np.ndarray] | None = None
     """The method's own quantiles, in place of those from its training errors."""
     extrapolates: bool = True
     """False for a reference method, whose forecasts get no upper bound except a plant's capacity."""
@@ -130,7 +130,7 @@ class Block(Samples):
         return self.inputs["zenith"].values < DAYTIME_ZENITH
 
     @cached_property
-    def scaling(self) -> "Scaling":
+    def scaling(self) -> Scaling:
         return Scaling(self.inputs, self.climate, self.phase, self.daytime, self.setup)
 
     def at_target(self, by_phase: np.ndarray | xr.DataArray) -> np.ndarray:

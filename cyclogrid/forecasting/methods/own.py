@@ -46,7 +46,7 @@ class UserCode:
             # The reason travels in its place, so that the other methods still run.
             return _received, (f"it cannot be sent to a worker: {error}",)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "UserCode":
+    def __deepcopy__(self, memo: dict[int, Any]) -> UserCode:
         return self
 
     def __dask_tokenize__(self) -> str:

@@ -25,7 +25,7 @@ def fit_error_quantiles(forecast: np.ndarray, block: Block) -> xr.Dataset:
         # A user's method may have forecast other targets at each horizon.
         known = np.isfinite(block.scaling.index[row] + forecast[:, row])
         counts = np.bincount(block.time_of_day[row, known.any(axis=0)], minlength=block.cycle.day)
-        share = safe_divide(np.cumsum(counts) - counts / 2, counts.sum())
+        share = safe_divide(np.cumsum(counts) - counts / 2, counts.sum(keepdims=True))
         part_of[row] = np.minimum(share * DAY_PARTS, DAY_PARTS - 1)
         for lead, samples in enumerate(map(np.flatnonzero, known)):
             part = part_of[row, block.time_of_day[row, samples]].astype(int)

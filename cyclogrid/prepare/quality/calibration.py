@@ -126,7 +126,7 @@ def split_record(level: np.ndarray, around: np.ndarray, thresholds: Thresholds) 
         del cuts[steps.argmin() + 1]
     edges = [0, *((windows[cut - 1] + 1 + windows[cut]) // 2 for cut in cuts[1:-1]), level.size]
     to_neighbours = _medians(relative if compared else own * np.nan, cuts)
-    return list(map(Stretch, edges, edges[1:], _medians(own, cuts), to_neighbours))
+    return list(map(Stretch, edges, edges[1:], _medians(own, cuts), to_neighbours, strict=False))
 
 
 def _medians(values: np.ndarray, cuts: list[int]) -> list[float]:
@@ -148,7 +148,9 @@ def _change_points(values: np.ndarray, least: float) -> list[int]:
         return []
     cuts = sorted({0, start, stop, size})
     within = [
-        part.start + cut for part in map(slice, cuts, cuts[1:]) for cut in _change_points(values[part], least)
+        part.start + cut
+        for part in map(slice, cuts, cuts[1:], strict=False)
+        for cut in _change_points(values[part], least)
     ]
     return sorted(cuts[1:-1] + within)
 

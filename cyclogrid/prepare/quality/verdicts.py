@@ -133,7 +133,7 @@ def _decide(
 def _period_rows(calendar: Calendar, name: str, period: slice) -> slice:
     try:
         rows = calendar.times.slice_indexer(period.start, period.stop)
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except AttributeError, KeyError, TypeError, ValueError:
         raise InputError(
             f"Cannot use {period!r} as the {name} period. Give dates, such as slice('2022', '2023')."
         ) from None

@@ -121,7 +121,7 @@ class ParsedBatch:
     def __sizeof__(self) -> int:
         return sum(map(sys.getsizeof, self.samples))
 
-    def without_samples(self) -> "ParsedBatch":
+    def without_samples(self) -> ParsedBatch:
         return dataclasses.replace(self, samples=[])
 
 

@@ -90,7 +90,7 @@ def parse_all(jobs: Sequence[Job], options: Options) -> list[Batch]:
         return parse_all(jobs, dataclasses.replace(options, date_order=orders.pop()))
     if errors:
         raise InputError(str(errors[0]))
-    return list(map(Batch, parse_tasks, results, reports))
+    return list(map(Batch, parse_tasks, results, reports, strict=True))
 
 
 def build_network(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ QUANTILE_DIMS = ("method", "horizon", "quantile", "station", "time")
 GIVE_STEP = "Give their length with `read_forecasts(step=)`."
 # Targets count as evenly spaced if this share of them follow one another at the usual gap.
 _EVEN_SHARE = 0.6
-_Parts: TypeAlias = Sequence[tuple[Rows, list[Series]]]
+type _Parts = Sequence[tuple[Rows, list[Series]]]
 _TYPES = {"method": "str", "horizon": "m8[ns]", "quantile": "f8", "station": "str", "time": "M8[ns]"}
 
 

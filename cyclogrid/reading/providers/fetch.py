@@ -185,5 +185,5 @@ def _zip_fault(path: AnyPath) -> str | None:
             if not expanded:
                 return "is an empty archive"
             return "is damaged" if archive.testzip() else None
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError):
+    except zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError:
         return "is not a whole zip archive"

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from cyclogrid.reading.tables.table import Table
 from cyclogrid.reading.times.axis import TYPICAL_YEAR
 
 # Columns under pvlib's names, indexed by time, and what the file says of its station.
-Content: TypeAlias = tuple[pd.DataFrame, dict[str, Any]]
+type Content = tuple[pd.DataFrame, dict[str, Any]]
 
 _MAY_BE_TYPICAL = (
     "files mostly hold a typical year, stitched from months of different years. Scores mean something only "

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
 from cyclogrid.core.errors import unknown_name
 from cyclogrid.core.network import COMPANIONS, COORDINATE_ATTRS
@@ -47,7 +46,7 @@ _DIRECTION = re.compile(
 _NO_DIRECTION = re.compile(r"direct(?!ion)|dire[ck]t[ae]|direta|std")
 
 # By their names in the network: the column, and the unit that it states.
-SideColumns: TypeAlias = dict[str, tuple[int, Unit | None]]
+type SideColumns = dict[str, tuple[int, Unit | None]]
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import xarray as xr
 
@@ -16,7 +16,7 @@ from cyclogrid.reading.schema.positions import Place
 from cyclogrid.reading.stores.cf_decode import Store, decode_stores
 from cyclogrid.reading.tables.sources import Opener, TableSource, UnreadableError
 
-Stored: TypeAlias = AnyPath | TableSource | xr.Dataset | xr.DataArray
+type Stored = AnyPath | TableSource | xr.Dataset | xr.DataArray
 
 
 def is_packed_store(source: TableSource) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -25,7 +25,7 @@ from cyclogrid.reading.tables.cells import mask_missing_codes
 from cyclogrid.reading.tables.sources import UnreadableError
 
 # Maps a name in the network to the variable's name in the file and its stated unit.
-Sides: TypeAlias = dict[str, tuple[str, Unit | None]]
+type Sides = dict[str, tuple[str, Unit | None]]
 
 _BY_STANDARD_NAME = {
     **{quantity.standard_name: name for name, quantity in QUANTITIES.items() if quantity.standard_name},

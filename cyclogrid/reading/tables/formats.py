@@ -76,7 +76,7 @@ def _to_arrow(column: pd.Series) -> pa.Array:
         column = column.dt.start_time
     try:
         cells = pa.array(column, from_pandas=True)
-    except (pa.ArrowInvalid, pa.ArrowTypeError):
+    except pa.ArrowInvalid, pa.ArrowTypeError:
         cells = pa.array(["" if pd.isna(value) else _as_text(value) for value in column])
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
@@ -95,7 +95,10 @@ def _parse_workbook(data: bytes, origin: str, stem: str) -> list[Table]:
 
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        sheets = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
+        sheets = {
+            name: book.get_sheet_by_name(name, load_merged_cells=False).to_python()
+            for name in book.sheet_names
+        }
     except CalamineError as error:
         raise UnreadableError(
             f"{origin} is not a whole workbook ({error}). Save it again, or unpack it if it is an archive."

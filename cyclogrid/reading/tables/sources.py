@@ -197,8 +197,7 @@ def _expand(name: PathName) -> list[AnyPath]:
 
 def _matching_files(path: AnyPath) -> list[AnyPath]:
     matches: Sequence[AnyPath] = [path]
-    # Unlike Path.exists, this does not raise on names that the system refuses.
-    if not (path.exists() if isinstance(path, Url) else os.path.exists(path)):  # noqa: PTH110
+    if not path.exists():
         if not re.search(r"[*?\[]", str(path)):
             raise UnreachableError(f"{path} does not exist. Check the path.")
         matches = path.matches() if isinstance(path, Url) else _glob(path)

@@ -29,7 +29,7 @@ class TimeAxis:
     size: int
 
     @classmethod
-    def covering(cls, first: np.datetime64, last: np.datetime64, step: np.timedelta64) -> "TimeAxis":
+    def covering(cls, first: np.datetime64, last: np.datetime64, step: np.timedelta64) -> TimeAxis:
         size = int((last - first) // step) + 1
         if size > limits.MAX_TIME_STEPS or not np.datetime64("1700") < first <= last < np.datetime64("2250"):
             raise InputError(

@@ -22,7 +22,7 @@ def from_grib(file: Path, origin: str, selection: Selection) -> Runs:
     try:
         import cfgrib
         import eccodes
-    except (ImportError, RuntimeError):
+    except ImportError, RuntimeError:
         raise InputError(
             f"{origin} is GRIB, which needs ecCodes. Install it with: pip install 'cyclogrid[grib]'"
         ) from None

@@ -8,7 +8,7 @@ import functools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,7 +44,7 @@ _AVERAGED = re.compile(r"(?i)cloud|tcc|[thml]cdc|flux|wrf|prate|athb|athd")
 _STATE = re.compile(r"(?i)cloud|tcc|cdc|temp|wind|speed|humid|press|^([uvtd]|si|ws)_?\d+m?$")
 _AMOUNT = re.compile(r"(m|[cm]m|in(ch)?|s|kg[ /]m\W*2|[NW] m\W*2 s)( of water.*)?")
 
-ClearSky: TypeAlias = Callable[[np.ndarray, np.ndarray, str], np.ndarray]
+type ClearSky = Callable[[np.ndarray, np.ndarray, str], np.ndarray]
 
 
 @dataclass

@@ -130,7 +130,7 @@ class StationRuns:
     stations: pd.DataFrame
 
     @classmethod
-    def read(cls, source: Source, selection: Selection) -> "StationRuns":
+    def read(cls, source: Source, selection: Selection) -> StationRuns:
         runs, stations = read_runs(source, selection), selection.stations
         warn(runs.findings)
         sites = pd.Index(runs.rows["site"].unique())

@@ -5,7 +5,7 @@ import re
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ from cyclogrid.reading.weather.formats import KEYS, Runs, Selection, check_size,
 from cyclogrid.reading.weather.grib import from_grib
 from cyclogrid.reading.weather.intervals import Field
 
-Source: TypeAlias = PathName | Sequence[PathName] | pd.DataFrame | xr.Dataset | xr.DataArray
+type Source = PathName | Sequence[PathName] | pd.DataFrame | xr.Dataset | xr.DataArray
 # Past the range of any weather model, so such a row has a damaged stamp.
 MAX_LEAD = pd.Timedelta(days=46)
 _GRIB_REACH = 256

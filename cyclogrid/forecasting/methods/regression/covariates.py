@@ -82,7 +82,7 @@ def sensor_anomalies(covariates: xr.Dataset, cycle: Cycle) -> xr.Dataset:
     if "wind_direction" in measured:
         origin, speed = np.radians(measured.pop("wind_direction")), measured.get("wind_speed", 1)
         measured |= {"wind_east": -speed * np.sin(origin), "wind_north": -speed * np.cos(origin)}
-    sensors = {name: [_anomaly(row, cycle) for row in values] for name, values in measured.items()}
+    sensors = {name: np.array([_anomaly(row, cycle) for row in values]) for name, values in measured.items()}
     # These terms mean the same at any station and hour, so they are not turned into anomalies.
     if {"temperature", "dew_point"} <= set(measured):
         sensors["dryness"] = np.sqrt((measured["temperature"] - measured["dew_point"]).clip(0, 50)) / 2 - 1

@@ -119,7 +119,7 @@ def _map_neighbourhoods(
     dims, anomaly = (*variable.dims[:-1], dim, "time"), variable.data
     stations = np.arange(places.sizes["station"])
     positions = positions_of(places)
-    count = np.clip(np.isfinite(positions).all(axis=0).sum(), 1, NEIGHBOURS + 1)
+    count = int(np.clip(np.isfinite(positions).all(axis=0).sum(), 1, NEIGHBOURS + 1))
     nearest, _ = nearest_stations(positions[0], positions[1], count)
     around = functools.partial(_neighbourhoods, positions, nearest)
     if variable.chunks is None:

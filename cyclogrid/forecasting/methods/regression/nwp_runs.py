@@ -101,7 +101,7 @@ class InputScaler(NamedTuple):
     """Zero for an input that is not used."""
 
     @classmethod
-    def blank(cls, inputs: int) -> "InputScaler":
+    def blank(cls, inputs: int) -> InputScaler:
         kinds = (np.float64, np.float32, np.float32, np.int8, np.int8, np.float32, np.float32)
         return cls(*(np.zeros(inputs, kind) for kind in kinds))
 

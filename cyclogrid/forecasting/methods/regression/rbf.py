@@ -29,14 +29,14 @@ class RbfRegression(NamedTuple):
     height: np.ndarray
 
     @classmethod
-    def blank(cls, inputs: int) -> "RbfRegression":
+    def blank(cls, inputs: int) -> RbfRegression:
         shapes = (inputs, (CENTRES, inputs), FOLDS + 1, (FOLDS + 1, inputs), (FOLDS + 1, CENTRES))
         return cls(*(np.zeros(shape, np.float32) for shape in shapes))
 
     @classmethod
     def fit(
         cls, inputs: np.ndarray, target: np.ndarray, weight: np.ndarray, fold: np.ndarray
-    ) -> "RbfRegression":
+    ) -> RbfRegression:
         """Fit to standardised (sample, input) values. ``weight`` is how many hours each sample counts for.
 
         A small first fit shows how steeply the target follows each input. Distances are then weighted
@@ -62,7 +62,7 @@ class RbfRegression(NamedTuple):
         fold: np.ndarray,
         relevance: np.ndarray,
         count: int,
-    ) -> "RbfRegression":
+    ) -> RbfRegression:
         norm = np.sqrt(np.einsum("si,si->i", inputs, inputs) @ relevance**2 / len(inputs))
         centres = inputs[(np.arange(count) * GOLDEN_RATIO % 1 * len(inputs)).astype(int)]
         blank = cls.blank(inputs.shape[1])

@@ -42,7 +42,7 @@ class Spread(NamedTuple):
     shape: np.ndarray
 
     @classmethod
-    def blank(cls, predictors: int) -> "Spread":
+    def blank(cls, predictors: int) -> Spread:
         terms, zeros = KNOTS + COARSE_KNOTS * predictors, np.zeros(predictors)
         shape = np.zeros((LEVELS.size, terms))
         return cls(np.arange(KNOTS), zeros, zeros + 1, np.zeros(terms), np.zeros(()), shape)
@@ -50,7 +50,7 @@ class Spread(NamedTuple):
     @classmethod
     def fit(
         cls, index: np.ndarray, predictors: np.ndarray, observed: np.ndarray, weight: np.ndarray
-    ) -> "Spread":
+    ) -> Spread:
         blank, error = cls.blank(len(predictors)), (observed - index).astype(np.float32)
         if not (error * weight).any():
             return blank
@@ -92,7 +92,7 @@ class Spread(NamedTuple):
     @classmethod
     def to_dataset(
         cls,
-        spreads: Mapping[tuple[int, ...], "Spread"],
+        spreads: Mapping[tuple[int, ...], Spread],
         sizes: dict[str, int],
         predictors: Sequence[str],
         dim: str,
@@ -117,7 +117,7 @@ class Spread(NamedTuple):
         return xr.Dataset(variables, coords)
 
     @classmethod
-    def stored_in(cls, coefficients: xr.Dataset, prefix: str) -> Callable[[int, int], "Spread"]:
+    def stored_in(cls, coefficients: xr.Dataset, prefix: str) -> Callable[[int, int], Spread]:
         """Return a function that gives the spread for a horizon's position and a station's row."""
         arrays = [coefficients[f"{prefix}_{name}"].values for name in cls._fields]
         by_horizon = "horizon" in coefficients[f"{prefix}_size"].dims
