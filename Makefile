@@ -14,6 +14,9 @@ install = $(PYTHON) -m venv $(1) && $(1)/bin/pip install --quiet --disable-pip-v
 demo: $(VENV)/.installed
 	$(BIN)/cyclogrid demo --out demo
 
+# The tests' processes already fill the cores, so more threads for linear algebra would only compete.
+test test-quick test-lowest: export OMP_NUM_THREADS := 1
+
 test: lint
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 

@@ -54,12 +54,13 @@ def backtest(data: RealData) -> Rows:
 
 
 def clear_sky(data: RealData) -> Rows:
-    from cyclogrid.core.solar import _ephemeris
+    from cyclogrid.core.solar import _ephemeris, _year_of_knots
 
     network = data.southeast68[["ghi"]]
 
     def ours() -> xr.DataArray:
         _ephemeris.cache_clear()
+        _year_of_knots.cache_clear()
         return cg.add_sun(network).clear_sky.compute()
 
     computed, seconds = _timed(ours)

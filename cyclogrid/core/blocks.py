@@ -37,11 +37,16 @@ def is_lazy(*items: xr.Dataset | xr.DataArray) -> bool:
     return any(item.__dask_graph__() is not None for item in items)
 
 
+def variables_of(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """The data variables without their coordinates, which are slow to attach to each of a model's many."""
+    return {name: dataset.variables[name] for name in dataset.data_vars}
+
+
 def block_sizes(*datasets: xr.Dataset) -> tuple[int, ...]:
     """Return the station chunks of the first lazy variable, or else the default ones."""
     for dataset in datasets:
-        for variable in dataset.data_vars.values():
-            if "station" in variable.chunksizes:
+        for variable in variables_of(dataset).values():
+            if variable.chunks and "station" in variable.dims:
                 return variable.chunksizes["station"]
     first = datasets[0]
     return station_chunks(first.sizes["station"], first.sizes.get("time", 1))
@@ -62,11 +67,13 @@ def map_stations(
     data, so shapes must not depend on values.
     """
     stations = {
-        name: coord.variable for name, coord in datasets[0].coords.items() if coord.dims == ("station",)
+        name: coord for name, coord in datasets[0].coords.variables.items() if coord.dims == ("station",)
     }
     sizes = block_sizes(*datasets)
     bare = [
-        dataset.drop_vars([name for name, coord in dataset.coords.items() if "station" in coord.dims])
+        dataset.drop_vars(
+            [name for name, coord in dataset.coords.variables.items() if "station" in coord.dims]
+        )
         for dataset in datasets
     ]
     arrays: dict[Hashable, Any]
@@ -76,15 +83,13 @@ def map_stations(
             for rows in block_slices(sizes)
         ]
         template = parts[0]
-        arrays = {name: _join([part[name].variable for part in parts]) for name in template.data_vars}
+        arrays = {name: _join([part.variables[name] for part in parts]) for name in template.data_vars}
     else:
         if template is None:
             template = function(*map(blank_station, bare))
         results = _run_blocks(function, bare, sizes)
-        arrays = {
-            name: _extract(results, name, template[name].variable, sizes) for name in template.data_vars
-        }
-    variables = {name: (template[name].dims, array, template[name].attrs) for name, array in arrays.items()}
+        arrays = {name: _extract(results, name, like, sizes) for name, like in variables_of(template).items()}
+    variables = {name: (like.dims, arrays[name], like.attrs) for name, like in variables_of(template).items()}
     return xr.Dataset(variables, template.coords, template.attrs).assign_coords(stations)
 
 
@@ -96,8 +101,8 @@ def blank_station(dataset: xr.Dataset) -> xr.Dataset:
         fill = np.nan if variable.dtype.kind == "f" else 0
         return xr.Variable(variable.dims, np.full(shape, fill, variable.dtype), variable.attrs)
 
-    coords = {name: coord.variable for name, coord in dataset.coords.items() if "station" not in coord.dims}
-    variables = {name: blank(array.variable) for name, array in dataset.data_vars.items()}
+    coords = {name: coord for name, coord in dataset.coords.variables.items() if "station" not in coord.dims}
+    variables = {name: blank(variable) for name, variable in variables_of(dataset).items()}
     return xr.Dataset(variables, coords, dataset.attrs)
 
 
@@ -113,7 +118,7 @@ def _run_blocks(
     """Make an array whose chunks are the function's results, one for each block."""
     layouts, operands = [], []
     for position, dataset in enumerate(datasets):
-        variables = {name: array.variable for name, array in dataset.data_vars.items()}
+        variables = variables_of(dataset)
         headers = {name: (variable.dims, variable.attrs) for name, variable in variables.items()}
         layouts.append((_Coordinates(dataset.coords.to_dataset().compute()), dataset.attrs, headers))
         for variable in variables.values():
@@ -164,7 +169,7 @@ def _call(job: SimpleNamespace, *arrays: Any) -> Mapping[Hashable, np.ndarray]:
         result = job.function(*datasets)
     for message in notes:
         job.home.call(note, message)
-    return {name: array.values for name, array in result.data_vars.items()}
+    return {name: variable.values for name, variable in variables_of(result).items()}
 
 
 def _pick(result: Mapping[Hashable, np.ndarray], *, variable: Hashable, stack: bool) -> np.ndarray:

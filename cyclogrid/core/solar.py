@@ -21,7 +21,7 @@ LONGEST_MIDDLE_STEP = 3 * HOUR
 MOST_TRANSMITTED = 0.95
 _LOWEST_LAND, _THIN_AIR, _HIGHEST_LAND = -500.0, 1600.0, 9000.0
 # Declination and the equation of time are smooth: knots this far apart err by under 0.001 degrees.
-_KNOT_SECONDS = 12 * 3600
+_KNOT_SECONDS, _KNOTS_A_YEAR = 12 * 3600, 730
 _SOLAR_PARALLAX = 8.794 / 3600
 # pvlib's defaults, so that results equal those of `pvlib.location.Location`.
 _DELTA_T, _TEMPERATURE = 67.0, 12.0
@@ -226,15 +226,21 @@ def _elevation(height: np.ndarray) -> np.ndarray:
 
 def _sun_direction(seconds: np.ndarray) -> np.ndarray:
     """Unit vectors to the sun in the Earth's frame, from NREL's algorithm at fixed knots."""
-    from pvlib import spa
-
-    before = np.unique(seconds // _KNOT_SECONDS)
-    knots = np.union1d(before, before + 1) * float(_KNOT_SECONDS)
-    sidereal, ascension, declination = spa.solar_position(knots, 0, 0, 0, 0, 0, _DELTA_T, 0, 1, sst=True)
-    # The hour angle turns once a day; only its slow lead over that rotation is interpolated.
-    lead = (sidereal - ascension - _rotation(knots) + 180) % 360 - 180
+    years = np.unique(seconds // (_KNOTS_A_YEAR * _KNOT_SECONDS)).tolist() or [0]
+    knots, lead, declination = np.hstack([_year_of_knots(int(year)) for year in years])
     hour_angle = _rotation(seconds) + np.interp(seconds, knots, lead)
     return unit_vectors(np.interp(seconds, knots, declination), -hour_angle).T
+
+
+@functools.lru_cache(maxsize=128)
+def _year_of_knots(year: int) -> np.ndarray:
+    """The times, the hour angle's lead and the declination for about a year, counted from 1970."""
+    from pvlib import spa
+
+    knots = (year * _KNOTS_A_YEAR + np.arange(_KNOTS_A_YEAR + 1)) * float(_KNOT_SECONDS)
+    sidereal, ascension, declination = spa.solar_position(knots, 0, 0, 0, 0, 0, _DELTA_T, 0, 1, sst=True)
+    # The hour angle turns once a day; only its slow lead over that rotation is interpolated.
+    return np.array([knots, (sidereal - ascension - _rotation(knots) + 180) % 360 - 180, declination])
 
 
 def _rotation(seconds: np.ndarray) -> np.ndarray:

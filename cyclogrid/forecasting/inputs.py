@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cyclogrid.core.blocks import map_stations
+from cyclogrid.core.blocks import map_stations, variables_of
 from cyclogrid.core.errors import InputError
 from cyclogrid.core.notes import note
 from cyclogrid.core.tasks import checkpoint
@@ -116,7 +116,7 @@ def _with_neighbours(inputs: xr.Dataset, model: xr.Dataset, network: xr.Dataset,
         # A station whose clock runs slow would show its neighbours their future, so it is hidden.
         slow = slow_clock(network, Recipe.from_model(model).thresholds).variable
         shown = shown & (model["trusted"].variable == 1) & ~slow
-    climate = model[[name for name, array in model.data_vars.items() if "method" not in array.attrs]]
+    climate = model[[name for name, array in variables_of(model).items() if "method" not in array.attrs]]
     job = functools.partial(_anomaly_block, setup=setup)
     anomaly = map_stations(job, inputs.assign(shown=shown), climate)
     anomaly = checkpoint(anomaly) if keep else anomaly

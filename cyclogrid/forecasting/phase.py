@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ class Cycle:
     def period(self) -> pd.Timedelta:
         return self.length * self.step
 
-    @property
+    @cached_property
     def day(self) -> int:
         """The steps in a day if the cycle is made of whole days, as a week is. Otherwise its length."""
         return self.length if self.period % DAY or DAY % self.step else DAY // self.step

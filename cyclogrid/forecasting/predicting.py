@@ -160,7 +160,9 @@ def _parts(
         for steps in time_spans(max(wanted.start, first.min()), min(wanted.stop, begin + part.sizes["time"])):
             start = max(begin, steps.start - history)
             block = Block(part.isel(time=slice(start - begin, steps.stop - begin)), fit, setup)
-            yield block, start - wanted.start, np.maximum(first, steps.start) - start
+            starts = np.maximum(first, steps.start) - start
+            block.overlap = int(starts.min())
+            yield block, start - wanted.start, starts
 
 
 @stage

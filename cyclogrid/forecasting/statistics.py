@@ -95,7 +95,7 @@ class Samples:
         self.sums: dict[str, np.ndarray] = {}
         self.earlier: Mapping[str, np.ndarray] = {}
         self.since = 0
-        # A span starts with this many steps of history, which no sum counts.
+        # A span starts with this many steps of history, which no sum counts and which need no forecast.
         self.overlap = 0
 
     @cached_property

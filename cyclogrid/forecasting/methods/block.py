@@ -36,7 +36,7 @@ class Setup:
     quantiles: tuple[float, ...] = ()
     seed: int = 0
 
-    @property
+    @cached_property
     def lags(self) -> np.ndarray:
         return self.cycle.lags(pd.TimedeltaIndex(self.horizons))
 
@@ -237,7 +237,7 @@ class Scaling:
         return self._daytime & (self.scale > self._floor)
 
     def _fitted(self, name: str) -> np.ndarray:
-        return np.asarray(self._climate[name], self._values.dtype)
+        return np.asarray(self._climate.variables[name], self._values.dtype)
 
 
 def clear_sky_index(values: np.ndarray, curve: np.ndarray, defined: np.ndarray, setup: Setup) -> np.ndarray:

@@ -108,6 +108,19 @@ def fill_design(
 
 
 @compiled
+def apply_by_segment(coefficients: np.ndarray, edges: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Multiply each segment of a (term, column) matrix, between two ``edges``, by its own coefficients."""
+    predicted = np.zeros(matrix.shape[1], np.float32)
+    for term in range(len(matrix)):
+        values = matrix[term]
+        for segment in range(len(coefficients)):
+            coefficient = coefficients[segment, term]
+            for column in range(np.uint64(edges[segment]), np.uint64(edges[segment + 1])):
+                predicted[column] += coefficient * values[column]
+    return predicted
+
+
+@compiled
 def smooth(
     series: np.ndarray, phase: np.ndarray, length: int, lag: int, parameters: np.ndarray
 ) -> np.ndarray:

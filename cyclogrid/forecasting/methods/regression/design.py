@@ -1,4 +1,4 @@
-"""The regressions' design matrices. Each is for one station and horizon, so it fits the CPU's cache."""
+"""The regressions' design matrices. Each is for one horizon and few stations, so it fits the CPU's cache."""
 
 import dataclasses
 import functools
@@ -6,14 +6,17 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cyclogrid.core.durations import HOUR
-from cyclogrid.forecasting.methods.block import Block, Setup
+from cyclogrid.forecasting.methods.block import Block, Setup, fitted_rows
 from cyclogrid.forecasting.methods.regression.covariates import SENSOR, sensor_series
 from cyclogrid.forecasting.methods.regression.features import PRODUCT, StationSeries, steps_back
+from cyclogrid.forecasting.phase import delay
 
 MAX_GROUPS = 24
+_SHORT_STEPS, _SHORT_HORIZONS = 3000, 100
 Timings = tuple[tuple[int | None, int], ...]
 
 
@@ -22,33 +25,70 @@ def group_count(setup: Setup) -> int:
     return min(MAX_GROUPS, setup.cycle.day)
 
 
-class Design:
-    """The terms at some target times of one station. Columns are sorted by group of phases.
+def designs(
+    block: Block, terms: Sequence[str], wanted: np.ndarray, *, by_group: bool = False
+) -> Iterator[Design]:
+    """Yield designs that hold the ``wanted`` (station, time) targets of every fitted station, in order."""
+    rows, size = fitted_rows(block), StationSeries.batch_size(block) if is_short(block) else 1
+    wanted = wanted & np.isin(np.arange(len(wanted)), rows)[:, np.newaxis]
+    wanted[:, : block.overlap] = False
+    for number in dict.fromkeys(row // size for row in rows):
+        batch = slice(number * size, (number + 1) * size)
+        yield Design(block, batch, terms, wanted[batch], by_group)
 
-    Products come last among the terms.
+
+def is_short(block: Block) -> bool:
+    """Whether several stations share a design, as in a refit. One station would be too little work a call."""
+    return block.times.size - block.overlap <= _SHORT_STEPS and block.lags.size <= _SHORT_HORIZONS
+
+
+class Design:
+    """The terms at some target times of adjacent stations. Products come last among the terms.
+
+    There is a column for each target, whose station's row is in ``rows`` and whose time is in ``targets``.
+    Columns are sorted by station and then by group of phases, or the other way round if ``by_group``.
     """
 
-    def __init__(self, block: Block, row: int, terms: Sequence[str], wanted: np.ndarray) -> None:
-        self.lags, self.terms = block.lags.tolist(), list(terms)
-        count, targets = group_count(block.setup), np.flatnonzero(wanted)
-        group = (block.time_of_day[row, targets] * count // block.cycle.day).astype(np.uint8)
-        self.targets, self.group = targets[np.argsort(group, kind="stable")], np.sort(group)
-        edges = itertools.pairwise([0, *np.cumsum(np.bincount(group, minlength=count)).tolist()])
-        self.groups = [(number, slice(*pair)) for number, pair in enumerate(edges) if pair[1] > pair[0]]
-        self.block, self._row = block, row
+    def __init__(
+        self, block: Block, batch: slice, terms: Sequence[str], wanted: np.ndarray, by_group: bool = False
+    ) -> None:
+        self.block, self.batch, self.terms = block, batch, list(terms)
+        stations, groups = len(wanted), group_count(block.setup)
+        station, targets = np.nonzero(wanted)
+        group = block.time_of_day[batch][wanted] * groups // block.cycle.day
+        # A segment is the columns of one station and group. Small integers sort fastest.
+        segment = group * stations + station if by_group else station * groups + group
+        order = np.argsort(segment.astype(np.min_scalar_type(stations * groups)), kind="stable")
+        self.rows, self.targets = batch.start + station[order], targets[order]
+        self._edges = np.cumsum([0, *np.bincount(segment, minlength=stations * groups).tolist()])
+        edges = itertools.pairwise(self._edges[:: stations if by_group else groups].tolist())
+        self.parts = dict(enumerate(itertools.starmap(slice, edges), 0 if by_group else batch.start))
+        """The columns of each station's row, or of each group if ``by_group``."""
         self._of_sensors = np.flatnonzero([SENSOR in term for term in self.terms])
 
+    def at_targets(self, series: np.ndarray) -> np.ndarray:
+        """The value of a (station, time) series in each column."""
+        return series[self.rows, self.targets]
+
     def _stack_series(self, first: int) -> tuple[np.ndarray, Timings]:
-        """Stack the terms that are no products, from step ``first`` on, and say when each is read."""
-        lagged, row = StationSeries.of(self.block, self._row, "within_40km" in self.terms)
+        """Stack the terms that are no products on (term, station, time), and say when each is read.
+
+        Time starts at step ``first``. If that is negative, the steps before the block's start are zero.
+        """
+        lagged, batch = StationSeries.of(self.block, self.batch, "within_40km" in self.terms)
         plain = [term for term in self.terms if PRODUCT not in term]
-        sensors = sensor_series(self.block, self._row, [term for term in plain if term not in lagged])
-        rows = [
-            sensors[term][first:] if term in sensors else lagged[term].values[row, first:] for term in plain
-        ]
-        return np.array(rows, np.float32), tuple(
-            (None, 0) if term in sensors else lagged[term][1:] for term in plain
-        )
+        rows = range(len(self.block.values))[self.batch]
+        stacked = np.empty((len(plain), len(rows), self.block.times.size - first), np.float32)
+        stacked[..., : max(0, -first)] = 0
+        known, steps = stacked[..., max(0, -first) :], slice(max(0, first), None)
+        for position, term in enumerate(plain):
+            if term in lagged:
+                known[position] = lagged[term].values[batch, steps]
+        of_sensors = [term for term in plain if term not in lagged]
+        for station, row in enumerate(rows if of_sensors else ()):
+            for term, values in sensor_series(self.block, row, of_sensors).items():
+                known[plain.index(term), station] = values[steps]
+        return stacked, tuple(lagged[term][1:] if term in lagged else (None, 0) for term in plain)
 
     def matrices(self, weight: np.ndarray, precision: xr.DataArray | None = None) -> Iterator[np.ndarray]:
         """Yield a weighted (term, target) matrix for each horizon. Each overwrites the one before.
@@ -58,22 +98,21 @@ class Design:
         from cyclogrid.forecasting.methods.compiled_loops import fill_design
 
         # The running means needed a long history, but the terms read only a cycle and a horizon back.
-        cycle = self.block.cycle
-        reach = max(self.lags) + 2 * cycle.length + 3 * HOUR // cycle.step
-        first = max(0, self.targets.min(initial=self.block.times.size) - reach)
+        cycle, lags = self.block.cycle, self.block.lags.tolist()
+        reach = max(lags) + 2 * cycle.length + 3 * HOUR // cycle.step
+        first = int(self.targets.min(initial=self.block.times.size)) - reach
+        # The stations' series are joined end to end, so zeros must keep one from reading the one before.
+        first = first if self.batch.stop - self.batch.start > 1 else max(0, first)
         stacked, timings = self._stack_series(first)
         series = stacked if cycle.clock == "UTC" else stacked.copy()
-        factors, targets, weight = (
-            _factors(tuple(self.terms)),
-            self.targets - first,
-            weight.astype(np.float32),
-        )
+        positions = (self.rows - self.batch.start) * stacked.shape[-1] + self.targets - first
+        factors, weight = _factors(tuple(self.terms)), weight.astype(np.float32)
         matrix = np.empty((len(self.terms), self.targets.size), np.float32)
-        for lead, lag in enumerate(self.lags):
+        for lead, lag in enumerate(lags):
             back = steps_back(timings, lag).copy()
             if cycle.clock != "UTC":
                 self._follow_clock(stacked, timings, lag, series, back)
-            fill_design(matrix, series, back, factors, targets, weight)
+            fill_design(matrix, series.reshape(len(series), -1), back, factors, positions, weight)
             if self._of_sensors.size:
                 _fill_missing(matrix, self._of_sensors, None if precision is None else precision.values[lead])
             yield matrix
@@ -82,22 +121,23 @@ class Design:
         self, stacked: np.ndarray, timings: Timings, lag: int, series: np.ndarray, back: np.ndarray
     ) -> None:
         """Across a change of summer time, a day earlier on the clock is not a fixed number of steps."""
-        cycle, times = self.block.cycle, self.block.times[-series.shape[1] :]
+        cycle = self.block.cycle
+        times = pd.date_range(end=self.block.times[-1], periods=series.shape[-1], freq=cycle.step)
         earlier = {
-            length: np.arange(times.size) - dataclasses.replace(cycle, length=length).cycles_back(times, lag)
+            length: dataclasses.replace(cycle, length=length).cycles_back(times, lag)
             for length in {cycle.day, cycle.length}
         }
-        for row, (length, later) in enumerate(timings):
+        for term, (length, later) in enumerate(timings):
             if length and not later:
-                wanted = earlier[length]
-                series[row], back[row] = np.where(wanted >= 0, stacked[row, wanted.clip(0)], 0), 0
+                series[term], back[term] = delay(stacked[term], [earlier[length]], fill=0)[0], 0
 
-    def apply(self, by_group: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """The anomaly that (group, term) coefficients predict at each target."""
-        predicted = np.empty(self.targets.size, np.float32)
-        for number, columns in self.groups:
-            np.matmul(by_group[number], matrix[:, columns], out=predicted[columns])
-        return predicted
+    def apply(self, coefficients: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """The anomaly that coefficients on ([station], group, term) predict in each column."""
+        from cyclogrid.forecasting.methods.compiled_loops import apply_by_segment
+
+        shape = (len(self.parts), *coefficients.shape[-2:])
+        by_segment = np.broadcast_to(coefficients, shape).astype(np.float32, order="C")
+        return apply_by_segment(by_segment.reshape(-1, len(matrix)), self._edges, matrix)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from cyclogrid.core.blocks import BLOCK_SAMPLES
 from cyclogrid.core.durations import DAY, HOUR
 from cyclogrid.forecasting.methods.block import MAX_MEMORY_STEPS, Block
 from cyclogrid.forecasting.methods.regression.neighbours import BEARINGS, KERNELS
-from cyclogrid.forecasting.phase import Cycle, delay
+from cyclogrid.forecasting.phase import Cycle, delay, safe_divide
 
 PRODUCT = " * "
 # Running means ignore older samples, so a live forecast from this much history equals the backtest's.
@@ -118,30 +118,34 @@ class StationSeries:
         self.index = np.where(known, block.scaling.index[rows], 0).astype(np.float32, copy=False)
         self.mean = block.scaling.index_mean[rows].astype(np.float32, copy=False)
         self.anomaly = (self.index - self.mean) * self.present
-        self.scale = np.array([relative_scale(block, row) for row in range(len(block.values))[rows]])
+        self.scale = relative_scale(block, rows)
         # The index is noisy under a low sun, so those samples count for less in running means.
         self.weight = self.present * self.scale
         self.means = {hours: self._running(self.anomaly, self.weight, hours) for hours in _MEAN_HOURS}
         self.own = self._recent() | self._daily() | self._calendar(block)
         self.kept_neighbours: dict[str, LaggedSeries] = {}
 
+    @staticmethod
+    def batch_size(block: Block) -> int:
+        return max(1, _BATCH_SAMPLES // block.times.size) if block.values.size <= BLOCK_SAMPLES else 1
+
     @classmethod
-    def of(cls, block: Block, row: int, with_neighbours: bool) -> tuple[dict[str, LaggedSeries], int]:
-        """Return the series of a batch of stations, and this station's row among them.
+    def of(cls, block: Block, rows: slice, with_neighbours: bool) -> tuple[dict[str, LaggedSeries], slice]:
+        """Return the series of the batch that holds these stations, and their rows within it.
 
         Each regression reads them several times, so a block of the usual size keeps them.
         """
-        is_kept = block.values.size <= BLOCK_SAMPLES
-        size = max(1, _BATCH_SAMPLES // block.times.size) if is_kept else 1
-        first = row - row % size
+        size = cls.batch_size(block)
+        first = rows.start - rows.start % size
+        within = slice(rows.start - first, rows.stop - first)
         batch = block.station_series.get(first) or cls(block, slice(first, first + size))
-        if is_kept:
+        if block.values.size <= BLOCK_SAMPLES:
             block.station_series[first] = batch
         if not with_neighbours:
-            return batch.own, row - first
+            return batch.own, within
         neighbours = batch.kept_neighbours or batch.neighbours()
         batch.kept_neighbours = neighbours if size > 1 else {}
-        return batch.own | neighbours, row - first
+        return batch.own | neighbours, within
 
     def _recent(self) -> dict[str, LaggedSeries]:
         previous, earlier = delay(self.anomaly, [1, 2], fill=0)
@@ -265,8 +269,8 @@ def spans_the_seasons(days_of_year: np.ndarray) -> bool:
     return bool(365 - gaps.max(initial=0) >= MIN_DAYS_FOR_SEASONS and gaps.size)
 
 
-def relative_scale(block: Block, row: int) -> np.ndarray:
+def relative_scale(block: Block, row: int | slice) -> np.ndarray:
     """The reference curve as a multiple of its typical daytime value, so that stations weigh alike."""
-    typical = block.climate.variables["typical_scale"].values[row]
-    factor = np.float32(1 / typical if typical > 0 else 0)
+    typical = block.climate.variables["typical_scale"].values[row, np.newaxis]
+    factor = safe_divide(np.ones_like(typical), typical).astype(np.float32)
     return np.fmax(block.scaling.scale[row], 0).astype(np.float32) * factor

@@ -12,7 +12,7 @@ import xarray as xr
 from cyclogrid.core.durations import HOUR
 from cyclogrid.forecasting.methods.block import Block, Setup, fitted_rows, labelled
 from cyclogrid.forecasting.methods.regression.covariates import SENSOR, sensor_terms
-from cyclogrid.forecasting.methods.regression.design import Design, group_count
+from cyclogrid.forecasting.methods.regression.design import Design, designs, group_count, is_short
 from cyclogrid.forecasting.methods.regression.features import (
     PRODUCT,
     SPREAD_PREDICTORS,
@@ -38,8 +38,6 @@ _NOISE_TO_SIGNAL = (0.001, 30.0)
 # The weight that a group of phases gives to the samples of the next group.
 GROUP_OVERLAP = 0.3
 _CONSTANT_VARIANCE, _LEAST_VARIANCE = 0.05, 1e-9
-# A station with few samples, as in a monthly refit, is summed with others in batches of this size.
-_FEW_TARGETS, _BATCH_TARGETS = 800, 100_000
 
 
 def pooled_sums(block: Block, terms: Sequence[str], with_sensors: bool) -> xr.Dataset:
@@ -48,44 +46,21 @@ def pooled_sums(block: Block, terms: Sequence[str], with_sensors: bool) -> xr.Da
     terms.sort(key=lambda term: PRODUCT in term)
     shape = (block.lags.size, group_count(block.setup), len(terms))
     gram, moment, square = np.zeros((*shape, len(terms))), np.zeros(shape), 0.0
-    samples, short = np.zeros(365), list[tuple[np.ndarray, list[np.ndarray]]]()
-    for _, design, weight, target in _training_sets(block, terms):
+    samples = np.zeros(365)
+    for design, weight, target in _training_sets(block, terms, by_group=True):
         samples += np.bincount(design.block.day_of_year[design.targets], minlength=365)
         square += np.square(target).sum(dtype=np.float64)
-        if design.targets.size < _FEW_TARGETS:
-            tables = [np.vstack([matrix, target]) for matrix in design.matrices(weight)]
-            short.append((design.group, tables))
-            if len(short) * _FEW_TARGETS * block.lags.size > _BATCH_TARGETS:
-                _add_batch(short, gram, moment)
-            continue
+        # In double precision, the sums do not depend on which stations share a design.
+        precision: type[np.floating] = np.float64 if is_short(design.block) else np.float32
+        groups = {number: columns for number, columns in design.parts.items() if columns.stop > columns.start}
         for lead, matrix in enumerate(design.matrices(weight)):
-            for number, columns in design.groups:
-                part = matrix[:, columns]
+            for number, columns in groups.items():
+                part = matrix[:, columns].astype(precision, copy=False)
                 gram[lead, number] += part @ part.T
                 moment[lead, number] += part @ target[columns]
-    _add_batch(short, gram, moment)
     dims = ("horizon", "phase_group", "term")
     sums = {"gram": ((*dims, "other_term"), gram), "moment": (dims, moment), "square": square}
     return xr.Dataset({**sums, "samples": ("day_of_year", samples)}, {"term": terms})
-
-
-def _add_batch(
-    batch: list[tuple[np.ndarray, list[np.ndarray]]], gram: np.ndarray, moment: np.ndarray
-) -> None:
-    """Add several stations' (term and target, sample) tables to the sums, and empty the batch."""
-    if not batch:
-        return
-    group = np.concatenate([groups for groups, _ in batch])
-    order, edges = np.argsort(group, kind="stable"), np.cumsum([0, *np.bincount(group).tolist()])
-    for lead in range(len(gram)):
-        # In double precision, the sums do not depend on which stations share a batch.
-        table = np.hstack([tables[lead] for _, tables in batch]).take(order, axis=1).astype(np.float64)
-        for number in np.flatnonzero(np.diff(edges)):
-            part = table[:, edges[number] : edges[number + 1]]
-            products = part @ part.T
-            gram[lead, number] += products[:-1, :-1]
-            moment[lead, number] += products[:-1, -1]
-    batch.clear()
 
 
 def solve_pooled(sums: xr.Dataset, setup: Setup, dim: str) -> xr.Dataset:
@@ -144,10 +119,13 @@ def station_sums(block: Block, pooled: xr.Dataset) -> xr.Dataset:
     by_group, terms = pooled["pooled"].values.astype(np.float32), _terms(pooled)
     moment = np.zeros((block.lags.size, len(block.values), len(terms)), np.float32)
     gram = np.zeros((*moment.shape, len(terms)), np.float32)
-    for row, design, weight, target in _training_sets(block, terms):
+    for design, weight, target in _training_sets(block, terms):
         for lead, matrix in enumerate(design.matrices(weight, pooled.get("precision"))):
-            gram[lead, row] += matrix @ matrix.T
-            moment[lead, row] += matrix @ (target - design.apply(by_group[lead], matrix))
+            residual = target - design.apply(by_group[lead], matrix)
+            for row, columns in design.parts.items():
+                part = matrix[:, columns]
+                gram[lead, row] += part @ part.T
+                moment[lead, row] += part @ residual[columns]
     dims = ("horizon", "station", "term")
     return xr.Dataset({"gram": ((*dims, "other_term"), gram), "moment": (dims, moment)})
 
@@ -160,17 +138,26 @@ def solve_stations(sums: xr.Dataset, pooled: xr.Dataset) -> xr.Dataset:
 
 
 def predict_index(coefficients: xr.Dataset, block: Block) -> Iterator[IndexForecast]:
-    pooled, adjustment = coefficients["pooled"].values, coefficients["adjustment"].values
-    terms = _terms(coefficients)
-    predictors = [terms.index(name) for name in _spread_predictors(terms)]
-    for row in fitted_rows(block):
-        design = Design(block, row, terms, block.scaling.scale[row] > 0)
-        targets, by_group = design.targets, (pooled + adjustment[:, row, np.newaxis]).astype(np.float32)
-        mean, is_defined = block.scaling.index_mean[row, targets], block.scaling.is_defined[row, targets]
-        calendar = calendar_predictors(block, row, targets)
-        for lead, matrix in enumerate(design.matrices(np.ones(targets.size), coefficients.get("precision"))):
-            index = clip_index(mean + design.apply(by_group[lead], matrix) * is_defined, block)
-            yield IndexForecast(row, lead, targets, index, np.vstack([matrix[predictors], *calendar]))
+    """Yield the forecasts of each fitted station in turn, horizon by horizon."""
+    for design in designs(block, _terms(coefficients), block.scaling.scale > 0):
+        forecasts = _predict_design(coefficients, design)
+        yield from sorted(forecasts, key=lambda each: each.row) if len(design.parts) > 1 else forecasts
+
+
+def _predict_design(coefficients: xr.Dataset, design: Design) -> Iterator[IndexForecast]:
+    block, pooled, adjustment = design.block, coefficients["pooled"].values, coefficients["adjustment"].values
+    predictors = [design.terms.index(name) for name in _spread_predictors(design.terms)]
+    mean, is_defined = map(design.at_targets, (block.scaling.index_mean, block.scaling.is_defined))
+    stations = {row: design.parts[row] for row in fitted_rows(block) if row in design.parts}
+    calendar = np.hstack(
+        [calendar_predictors(block, row, design.targets[at]) for row, at in stations.items()]
+    )
+    for lead, matrix in enumerate(design.matrices(np.ones(mean.size), coefficients.get("precision"))):
+        by_group = pooled[lead] + adjustment[lead, design.batch, np.newaxis]
+        index = clip_index(mean + design.apply(by_group, matrix) * is_defined, block)
+        spread = np.vstack([matrix[predictors], calendar])
+        for row, columns in stations.items():
+            yield IndexForecast(row, lead, design.targets[columns], index[columns], spread[:, columns])
 
 
 def _terms(coefficients: xr.Dataset) -> list[str]:
@@ -181,16 +168,16 @@ def _spread_predictors(terms: Sequence[str]) -> list[str]:
     return [name for name in SPREAD_PREDICTORS if name in terms]
 
 
-def _training_sets(block: Block, terms: list[str]) -> Iterator[tuple[int, Design, np.ndarray, np.ndarray]]:
-    """For each station: its row, its design, the square root of the weights, and the weighted target."""
-    rows = fitted_rows(block)
-    for span in block.spans(block.since, window_steps(block.cycle)) if rows else ():
-        counted = np.arange(span.times.size) >= span.overlap
-        for row in rows:
-            design = Design(span, row, terms, np.isfinite(span.scaling.index[row]) & counted)
-            weight = relative_scale(span, row)[design.targets]
-            anomaly = (span.scaling.index[row] - span.scaling.index_mean[row])[design.targets]
-            yield row, design, weight, anomaly.astype(np.float32) * weight
+def _training_sets(
+    block: Block, terms: list[str], by_group: bool = False
+) -> Iterator[tuple[Design, np.ndarray, np.ndarray]]:
+    """Yield each design, with the square root of its weights and its weighted target."""
+    for span in block.spans(block.since, window_steps(block.cycle)) if fitted_rows(block) else ():
+        index, mean = span.scaling.index, span.scaling.index_mean
+        for design in designs(span, terms, np.isfinite(index), by_group=by_group):
+            weight = relative_scale(span, design.batch)[design.rows - design.batch.start, design.targets]
+            anomaly = design.at_targets(index) - design.at_targets(mean)
+            yield design, weight, anomaly.astype(np.float32) * weight
 
 
 def _network_ridge(
@@ -224,5 +211,7 @@ def _ridge(gram: np.ndarray, moment: np.ndarray, penalty: np.ndarray, used: np.n
 
 
 def _system(gram: np.ndarray, penalty: np.ndarray, used: np.ndarray) -> np.ndarray:
-    diagonal = np.where(used, penalty, 1)[..., np.newaxis] * np.eye(gram.shape[-1])
-    return gram * (used[..., np.newaxis] & used[..., np.newaxis, :]) + diagonal
+    system = np.multiply(gram, used[..., np.newaxis] & used[..., np.newaxis, :], dtype=np.float64)
+    terms = np.arange(gram.shape[-1])
+    system[..., terms, terms] += np.where(used, penalty, 1)
+    return system

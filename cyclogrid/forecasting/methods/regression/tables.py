@@ -32,7 +32,7 @@ def feature_tables(
     terms, runs = names[: names.index(_TIME[0])], weather.estimates(coefficients, block, block.lags)
     of_weather = coefficients.indexes.get("weather_input")
     for row in fitted_rows(block):
-        design, cases = Design(block, row, terms, wanted[row]), next(runs, None)
+        design, cases = Design(block, slice(row, row + 1), terms, wanted[[row]]), next(runs, None)
         order = np.argsort(design.targets)
         targets = design.targets[order]
         known = [
