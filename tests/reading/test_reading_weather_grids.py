@@ -272,3 +272,28 @@ def test_a_direction_is_known_by_its_attributes_under_any_name(archive):
     angles.attrs = {"standard_name": "wind_from_direction", "units": "degree"}
     found = read_weather(angles, stations=SITES, step="30min").var31.sel(lead="90min")
     np.testing.assert_allclose(found, 5, atol=1e-3)
+
+
+def as_wrf_writes(north_units, east_units):
+    """WRF repeats its positions at each time, under names that say nothing."""
+    dims, times = ("Time", "south_north", "west_east"), pd.date_range(START, periods=3, freq="h")
+    planes = (CELLS, *np.meshgrid(NORTH, EAST, indexing="ij"))
+    units = {"T2": "K", "XLAT": north_units, "XLONG": east_units}
+    fields = {
+        name: (dims, np.stack([plane] * 3), {"units": unit})
+        for (name, unit), plane in zip(units.items(), planes, strict=True)
+    }
+    return xr.Dataset(fields, {"XTIME": ("Time", times)}, {"SIMULATION_START_DATE": "2023-03-01_00:00:00"})
+
+
+@pytest.mark.parametrize("units", [("degree_north", "degree_east"), ("degrees_N", "degreeE")])
+def test_positions_are_known_by_any_spelling_of_their_units(units):
+    weather = read_weather(as_wrf_writes(*units), stations=SITES, step="1h")
+    assert list(weather) == ["T2"]
+    assert weather.issue_time == START
+    np.testing.assert_array_equal(weather.T2.isel(issue_time=0, lead=-1), AT_SITES)
+
+
+def test_the_cells_of_a_grid_without_positions_are_not_taken_for_levels():
+    with pytest.raises(cg.InputError, match="grid without latitudes"):
+        read_weather(as_wrf_writes("1", "1"), stations=SITES, step="1h")

@@ -18,7 +18,13 @@ from cyclogrid.reading.schema.vocabulary import role_of
 from cyclogrid.reading.tables.delimited import decode
 from cyclogrid.reading.tables.sources import UnreadableError
 
-_BY_UNITS = {"degrees_north": "latitude", "degrees_east": "longitude"}
+# Every spelling that CF allows.
+_BY_UNITS = {
+    f"degree{plural}{side}": role
+    for role, name in (("latitude", "north"), ("longitude", "east"))
+    for plural in ("", "s")
+    for side in (f"_{name}", f"_{name[0].upper()}", name[0].upper())
+}
 _METRES = {"km": 1000, "ft": 0.3048, "feet": 0.3048}
 # A single cell does not show its size. This is half the diagonal of ERA5's.
 _POINT_REACH_KM = 20.0

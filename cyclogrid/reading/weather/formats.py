@@ -213,7 +213,8 @@ def _at_sites(
     labelled = [
         dim for dim in others if dataset[dim].dtype.kind in "OSTU" or role_of(str(dim))[0] == "station"
     ]
-    if not axes and {"x", "y"} <= set(others):
+    unplaced = {dim for dim in others if dataset.sizes[dim] > 1 and dim not in labelled}
+    if not axes and any(len(unplaced & set(array.dims)) > 1 for array in dataset.values()):
         raise UnreadableError(
             f"{origin} is a grid without latitudes and longitudes. Add them as coordinates."
         )
