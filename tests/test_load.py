@@ -107,12 +107,19 @@ def test_a_file_of_holidays_equals_the_code_and_is_not_needed_again(model, netwo
     np.testing.assert_allclose(cg.forecast(from_file, network), cg.forecast(model, network), rtol=1e-6)
 
 
+@pytest.mark.parametrize("days", [["01.05.2022", "25.12.2022"], ["5/1/2022", "12/25/2022,Christmas"]])
+def test_holidays_may_have_the_day_or_the_month_first(network, days):
+    model = cg.fit(network.sel(time="2022"), methods="persistence", weather_lead="48h", holidays=days)
+    assert model.holidays == "2022-05-01 2022-12-25"
+
+
 @pytest.mark.parametrize(
     ("holidays", "message"),
     [
         ("XQ", "ISO code"),
         ("AU-VIK", "region among .*VIC"),
         (["2022-12-24/2022-12-26"], "no single date"),
+        (["01/05/2022"], "day or the month first"),
         ([], "no dates"),
     ],
 )

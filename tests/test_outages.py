@@ -1,5 +1,6 @@
 """Simulated plants that are off, curtailed or enlarged, whether or not a table says so."""
 
+import json
 import warnings
 
 import numpy as np
@@ -127,11 +128,33 @@ def test_training_on_a_smaller_plant_gives_the_model_of_the_present_one(model, s
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "station,start,end,available\nS0,2023-04-02 08:00,2023-04-20,120\n,,,\n,,,\n",
+        "Station;Start;End;Available [kW]\nS0;02.04.2023 08:00;20.04.2023;120,0\n",
+        "station,start,end,available (MW)\nS0,4/2/2023 8:00 AM,4/20/2023,0.12\n",
+        "station,start,end,available\nS0,02/04/2023 08:00,21/04/2023 00:00,120\n",
+        "station,start,end,available\nS0,2023-04-02T10:00+02:00,20 Apr 2023,120\n",
+    ],
+)
+def test_a_table_of_outages_may_be_written_as_a_spreadsheet_writes_it(sound, tmp_path, text):
+    (tmp_path / "outages.csv").write_text(text, encoding="utf-8")
+    in_kilowatts = sound.assign(pv_power=sound.pv_power.assign_attrs(units="kW")).sel(time=TRAIN)
+    model = cg.fit(in_kilowatts, outages=tmp_path / "outages.csv", methods="persistence", horizons="1h")
+    assert json.loads(model.outages) == [
+        ["S0", "2023-04-02T08:00:00", "2023-04-21T00:00:00", pytest.approx(120)]
+    ]
+
+
+@pytest.mark.parametrize(
     ("table", "message"),
     [
         (outages(("2023-04-20", "2023-04-10", 0)), "end after its start"),
         (outages(("2023-04-20", "2023-04-21", -1)), "0 or more"),
-        (outages(("04/05/2023", None, 0)), "Write times like"),
+        (outages(("04/05/2023", None, 0)), "day or the month first"),
+        (outages(("23/04/20", None, 0)), "Write times like"),
+        (outages(("soon", None, 0)), "Write times like"),
+        (outages(("2023-04-20", None, 50)).rename(columns={"available": "available (%)"}), "as a power"),
         (outages(("2023-04-20", None, 0)).drop(columns="end"), "needs the columns"),
     ],
 )

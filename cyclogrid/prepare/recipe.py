@@ -105,7 +105,8 @@ class Recipe:
         if "holidays" in given:
             given["holidays"] = read_holidays(given["holidays"])
         if "outages" in given:
-            given["outages"] = read_outages(given["outages"], self.reading.get("timezone") or "UTC")
+            zone = self.reading.get("timezone") or "UTC"
+            given["outages"] = read_outages(given["outages"], zone, self.units)
         return dataclasses.replace(self, **given)
 
     def apply(self, network: xr.Dataset, *, alone: bool = False) -> xr.Dataset:

@@ -196,6 +196,14 @@ def test_a_row_for_each_day_may_hold_only_the_daylight(spelling):
     np.testing.assert_allclose(found, USE[:30], rtol=1e-6)
 
 
+def test_a_row_for_each_day_may_be_followed_by_a_spreadsheets_empty_rows(tmp_path):
+    table = pd.DataFrame(
+        USE[:48].reshape(2, 24), ["2024-06-01", "2024-06-02"], map("h{}".format, range(1, 25))
+    )
+    (tmp_path / "days.csv").write_text(table.to_csv(index_label="date") + 2 * ("," * 24 + "\n"))
+    np.testing.assert_allclose(read(tmp_path / "days.csv", variable="load")["load"][0], USE[:48], rtol=1e-6)
+
+
 def test_a_model_fitted_on_a_register_forecasts_from_one(write, command, tmp_path):
     path, model, out = write(meter(TOTAL)), tmp_path / "model.nc", tmp_path / "next.csv"
     options = "--variable load --cumulative --period 1D --methods cliper --horizons 1h --no-quantiles"

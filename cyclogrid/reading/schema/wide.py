@@ -175,6 +175,8 @@ def stack_days(table: Table, times: Mapping[int, str]) -> Table:
         last_hour = count - count // 24
         kept[:, last_hour:] = values[:, last_hour:] != ""
         kept[values[:, last_hour - 1] == "", :count] = True
+    # Spreadsheets write empty rows as separators alone.
+    kept[~(np.array([cell_texts(cells[index]) for index in others]) != "").any(axis=0)] = False
     days, slots = np.nonzero(kept)
     columns = [cells[index].take(days) for index in others]
     columns += [pa.array(list(times.values())).take(slots), pa.array(values[kept], pa.string())]
