@@ -16,6 +16,7 @@ from cyclogrid.forecasting.methods.regression.features import PRODUCT, StationSe
 from cyclogrid.forecasting.phase import delay
 
 MAX_GROUPS = 24
+# The forecasts of a shared design wait in memory for every horizon, so it may have only so many.
 _SHORT_STEPS, _SHORT_HORIZONS = 3000, 100
 Timings = tuple[tuple[int | None, int], ...]
 
@@ -38,7 +39,7 @@ def designs(
 
 
 def is_short(block: Block) -> bool:
-    """Whether several stations share a design, as in a refit. One station would be too little work a call."""
+    """Whether the span is so short, as in a refit, that several stations share a design to save calls."""
     return block.times.size - block.overlap <= _SHORT_STEPS and block.lags.size <= _SHORT_HORIZONS
 
 
