@@ -84,6 +84,12 @@ def test_net_load_may_be_negative(network):
     assert abs(forecast - net["load"]).sel(time=slice("2023-03-15", None)).mean() < 2
 
 
+def test_a_figure_of_the_effects_has_a_row_for_each_term(model):
+    axes = cg.plot.coefficients(model.calendar_regression_effect).axes[0]
+    rows = {label.get_text() for label in axes.get_yticklabels()}
+    assert rows and rows <= set(model.calendar_term.values)
+
+
 def test_a_lasting_change_of_level_is_followed(model, network):
     grown = network.assign(load=network["load"] * 1.5)
     np.testing.assert_allclose(

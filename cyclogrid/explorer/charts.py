@@ -262,6 +262,8 @@ def weights(values: xr.DataArray, method: str) -> hv.Overlay:
         limits = min(0, series.min()) - 0.02, max(1, series.max()) + 0.02
         curve = hv.Curve((series.index, series.values), ("x", "Phase of the target (steps)"), ("y", "Weight"))
         return _panel([styled(curve, color=colour, tools=["hover"])], title=f"{method}: weight", ylim=limits)
+    # The constant is the level of the series, and would dwarf every effect.
+    series = series.drop("constant", errors="ignore")
     largest = series[series.abs().nlargest(_LARGEST_COEFFICIENTS).index[::-1]].rename(index=str)
     bars = hv.Bars(list(largest.items()), "Term", "Coefficient")
     return _panel(

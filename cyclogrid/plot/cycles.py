@@ -26,6 +26,8 @@ from cyclogrid.plot.selection import (
 from cyclogrid.verify.common_sample import network_mean
 
 _MAX_LABELLED_ROWS = 150
+# The dimensions that name the terms of a regression end so.
+_TERM_DIMS = ("feature", "term")
 _MAX_LABELLED_COLUMNS = 13
 
 
@@ -144,7 +146,7 @@ def coefficients(
     grid = coefficient_grid(values, station=station, horizon=horizon, clock=clock)
     dims = list(map(str, grid.dims))
     rows, columns = (dims[0], dims[1]) if len(dims) > 1 else (None, dims[0])
-    if len(dims) == 1 and columns.endswith("feature"):
+    if len(dims) == 1 and columns.endswith(_TERM_DIMS):
         rows, columns = columns, ""
     table = grid.values.reshape(grid.sizes.get(rows, 1), grid.sizes.get(columns, 1))
 
@@ -189,7 +191,7 @@ def coefficient_grid(
     if horizon is not None or chosen.sizes.get("horizon") == 1:
         chosen = select_one(chosen, "horizon", horizon)
     grid = network_mean(chosen if clock is None else _phases_on_clock(chosen, clock))
-    dims = sorted(map(str, grid.dims), key=lambda dim: (not dim.endswith("feature"), dim != "horizon"))
+    dims = sorted(map(str, grid.dims), key=lambda dim: (not dim.endswith(_TERM_DIMS), dim != "horizon"))
     if not dims or not np.issubdtype(grid.dtype, np.number):
         raise InputError(f"{values.name} is not an array of numbers by feature, horizon or phase.")
     averaged = [f"Mean over each {_dimension_name(grid, dim).lower()}." for dim in dims[2:]]
