@@ -38,7 +38,7 @@ def is_lazy(*items: xr.Dataset | xr.DataArray) -> bool:
 
 
 def variables_of(dataset: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """The data variables without their coordinates, which are slow to attach to each of a model's many."""
+    """Return the data variables without coordinates. Building a DataArray for each would be slow."""
     return {name: dataset.variables[name] for name in dataset.data_vars}
 
 

@@ -26,7 +26,7 @@ from cyclogrid.plot.selection import (
 from cyclogrid.verify.common_sample import network_mean
 
 _MAX_LABELLED_ROWS = 150
-# The dimensions that name the terms of a regression end so.
+# A dimension whose name has one of these endings lists a regression's terms.
 _TERM_DIMS = ("feature", "term")
 _MAX_LABELLED_COLUMNS = 13
 

@@ -294,6 +294,12 @@ def test_positions_are_known_by_any_spelling_of_their_units(units):
     np.testing.assert_array_equal(weather.T2.isel(issue_time=0, lead=-1), AT_SITES)
 
 
+def test_a_single_row_of_x_and_y_without_positions_is_refused():
+    row = as_wrf_writes("1", "1").isel(south_north=[0]).rename(south_north="y", west_east="x")
+    with pytest.raises(cg.InputError, match="grid without latitudes"):
+        read_weather(row, stations=SITES, step="1h")
+
+
 def test_the_cells_of_a_grid_without_positions_are_not_taken_for_levels():
     with pytest.raises(cg.InputError, match="grid without latitudes"):
         read_weather(as_wrf_writes("1", "1"), stations=SITES, step="1h")

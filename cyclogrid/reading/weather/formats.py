@@ -214,7 +214,10 @@ def _at_sites(
         dim for dim in others if dataset[dim].dtype.kind in "OSTU" or role_of(str(dim))[0] == "station"
     ]
     unplaced = {dim for dim in others if dataset.sizes[dim] > 1 and dim not in labelled}
-    if not axes and any(len(unplaced & set(array.dims)) > 1 for array in dataset.values()):
+    is_grid = {"x", "y"} <= set(others) or any(
+        len(unplaced & set(each.dims)) > 1 for each in dataset.values()
+    )
+    if is_grid and not axes:
         raise UnreadableError(
             f"{origin} is a grid without latitudes and longitudes. Add them as coordinates."
         )
